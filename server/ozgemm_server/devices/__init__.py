@@ -1,0 +1,1 @@
+"""The hardware, behind one interface of whole-tile steps."""

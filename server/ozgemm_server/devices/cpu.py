@@ -1,0 +1,193 @@
+"""The CPU device: native steps that read the operands and write the output in place."""
+
+import ctypes
+import mmap
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from ozgemm_server.devices.interface import (
+    Array,
+    DeviceUnavailableError,
+    Geometry,
+    Operand,
+    Output,
+    Recipe,
+    Side,
+    Tile,
+    Watch,
+)
+from ozgemm_server.devices.libraries import Team, load_kernel
+from ozgemm_server.devices.records import MAX_SLICES, PROFILE, Lines, Pattern, Planes, Result, Sums
+from ozgemm_server.devices.workspace import DeviceMemoryError, Workspace
+
+_GEOMETRY = Geometry(
+    multiples=(6, 64, 64),
+    most_lines=1 << 20,
+    most_depth=1 << 20,
+    most_entries=1 << 24,
+    entry_bytes=0,
+    line_bytes=0,
+    step_cost=50_000,
+    byte_cost=0.01,
+)
+
+
+def _lines(operand: Operand, lines: slice = slice(None), depth: slice = slice(None)) -> Lines:
+    view = operand.lines[..., lines, depth]
+    strides = (stride // 8 for stride in view.strides[-2:])
+    return Lines(view.ctypes.data, *view.shape[-2:], *strides, operand.parts, operand.conjugate)
+
+
+def _result(out: Output, rows: slice = slice(None), columns: slice = slice(None)) -> Result:
+    high = out.high[..., rows, columns]
+    low = None if out.low is None else out.low[..., rows, columns].ctypes.data
+    return Result(high.ctypes.data, low, *high.shape[-2:], out.high.shape[-1] * high.itemsize // 8)
+
+
+class CpuDevice:
+    name = "cpu"
+
+    def __init__(self, budget: int, threads: int, kernel: str | None = None) -> None:
+        self.kernel, self.library = load_kernel(kernel)
+        self.threads = threads
+        self.description = f"{self.kernel} kernel, {threads} thread{'s' * (threads > 1)}"
+        self.budget = budget
+        try:
+            # Pages cost nothing until a call first touches them, and no later call pays again.
+            self._memory = mmap.mmap(-1, budget, flags=mmap.MAP_PRIVATE)
+        except (OSError, OverflowError) as error:
+            raise DeviceUnavailableError(
+                f"cannot map {budget} bytes of working memory ({error}); lower --device-memory"
+            ) from error
+        with suppress(AttributeError, OSError):
+            self._memory.madvise(mmap.MADV_HUGEPAGE)
+        self.workspace = Workspace(np.frombuffer(self._memory, np.uint8).ctypes.data, budget)
+
+    def reserve(self, wanted: int) -> None:
+        """The whole budget is mapped from the start."""
+
+    def run(self, step: str, watch: Watch, *arguments: Any) -> int:
+        count = getattr(self.library, step)(
+            Team(self.threads, ctypes.addressof(watch.flag)), *arguments
+        )
+        watch.check()
+        if count < 0:
+            raise DeviceMemoryError("the server's process is out of memory")
+        return int(count)
+
+    @contextmanager
+    def begin(self, a: Operand, b: Operand, out: Output, watch: Watch) -> Iterator["CpuJob"]:
+        with self.workspace.scope():
+            job = CpuJob(self, a, b, out, watch)
+            yield job
+            job.repair_doubtful()
+
+    def sum_stack(self, a: Operand, b: Operand, pairs: Array, out: Output, watch: Watch) -> None:
+        offsets = pairs * (a.lines.strides[0] // 8, b.lines.strides[0] // 8)
+        stacks = _lines(a), _lines(b), offsets.ctypes.data
+        self.run("oz_sum_stack", watch, *stacks, len(pairs), _result(out))
+
+
+class CpuJob:
+    geometry = _GEOMETRY
+
+    def __init__(
+        self, device: CpuDevice, a: Operand, b: Operand, out: Output, watch: Watch
+    ) -> None:
+        self._device = device
+        self._operands = a, b
+        self._out = out
+        self._watch = watch
+        self._recipe = Recipe()
+        self._patterns: dict[Side, tuple[Array, Array]] = {}
+        self._doubtful = 0
+        self.repaired = 0
+        self.seconds: dict[str, float] = defaultdict(float)
+
+    def _run(self, phase: str, step: str, *arguments: Any) -> int:
+        start = time.perf_counter()
+        count = self._device.run(step, self._watch, *arguments)
+        self.seconds[phase] += time.perf_counter() - start
+        return count
+
+    def _scales(self, side: Side, lines: slice) -> Array:
+        assert self._recipe.scales is not None
+        return self._recipe.scales[side][lines]
+
+    def profile(self, side: Side) -> Array:
+        operand = self._operands[side]
+        profile = np.empty(len(operand.lines), PROFILE)
+        self._run("split", "oz_profile", _lines(operand), profile.ctypes.data)
+        return profile
+
+    def losses(self, side: Side, scales: Array, slice_bits: int) -> Array:
+        lost = np.zeros(MAX_SLICES, np.uint64)
+        lines = _lines(self._operands[side])
+        self._run("split", "oz_losses", lines, scales.ctypes.data, slice_bits, lost.ctypes.data)
+        return lost
+
+    def prepare(self, recipe: Recipe, rows: int, columns: int) -> None:
+        self._recipe = recipe
+
+    def split(self, side: Side, lines: slice, depth: slice, planes: Planes) -> None:
+        source, scales = _lines(self._operands[side], lines, depth), self._scales(side, lines)
+        constants = self._recipe.scheme.constants
+        self._run("split", "oz_split", source, scales.ctypes.data, constants, side, planes)
+
+    def multiply(self, a: Planes, b: Planes, sums: Sums, add: bool) -> None:
+        products = self._recipe.scheme.products
+        self._run("multiply", "oz_multiply", a, b, products, len(products), sums, add)
+
+    def read_totals(self, tile: Tile, sums: Sums) -> Array:
+        rows, columns = tile.shape
+        plane = (ctypes.c_int64 * (rows * sums.columns)).from_address(sums.totals)
+        return np.frombuffer(plane, np.int64).reshape(rows, -1)[:, :columns].copy()
+
+    def reconstruct(self, tile: Tile, sums: Sums) -> None:
+        scales = (self._scales(side, tile[side]).ctypes.data for side in Side)
+        constants, result = self._recipe.scheme.constants, _result(self._out, *tile)
+        self._doubtful += self._run(
+            "accumulate", "oz_reconstruct", constants, sums, *scales, result
+        )
+
+    def repair_doubtful(self) -> None:
+        """Left to the end, so that all the entries of a column share one strided read of it."""
+        if self._doubtful:
+            m, n = self._out.high.shape
+            self._repair(Tile(slice(0, m), slice(0, n)), every_entry=False)
+
+    def repair_all(self, tile: Tile) -> None:
+        self._repair(tile, every_entry=True)
+
+    def _repair(self, tile: Tile, every_entry: bool) -> None:
+        lines = (_lines(self._operands[side], tile[side]) for side in Side)
+        patterns = (self._pattern(side, tile[side]) for side in Side)
+        result = _result(self._out, *tile)
+        self.repaired += self._run("repair", "oz_repair", *lines, *patterns, result, every_entry)
+
+    def _pattern(self, side: Side, lines: slice) -> Pattern:
+        if not self._recipe.patterned:
+            return Pattern()
+        if side not in self._patterns:
+            source = _lines(self._operands[side])
+            finite = ~np.isnan(self._scales(side, slice(None))["norm"])
+            masks = np.empty((source.count, -(-source.depth // 64)), np.uint64)
+            self._run("repair", "oz_masks", source, finite.ctypes.data, masks.ctypes.data)
+            self._patterns[side] = masks, finite
+        masks, finite = self._patterns[side]
+        return Pattern(masks[lines].ctypes.data, finite[lines].ctypes.data, masks.shape[1])
+
+    def multiply_natively(self, tile: Tile) -> None:
+        start = time.perf_counter()
+        a, b = (
+            operand.lines[lines].conj() if operand.conjugate else operand.lines[lines]
+            for operand, lines in zip(self._operands, tile, strict=True)
+        )
+        with np.errstate(all="ignore"):
+            np.matmul(a, b.T, out=self._out.high[tile.rows, tile.columns])
+        self.seconds["multiply"] += time.perf_counter() - start

@@ -1,0 +1,73 @@
+"""Finds and loads the native library of one CPU kernel."""
+
+import ctypes
+import os
+from ctypes import POINTER, c_int64, c_void_p
+from functools import cache
+from importlib.resources import files
+from pathlib import Path
+
+from ozgemm_server.devices.interface import DeviceUnavailableError
+from ozgemm_server.devices.records import Constants, Lines, Pattern, Planes, Product, Result, Sums
+
+
+class Team(ctypes.Structure):
+    _fields_ = (("threads", c_int64), ("stop", c_void_p))
+
+
+# Each also takes a Team first, and returns a count.
+_STEPS: dict[str, tuple[type, ...]] = {
+    "oz_profile": (Lines, c_void_p),
+    "oz_losses": (Lines, c_void_p, c_int64, c_void_p),
+    "oz_masks": (Lines, c_void_p, c_void_p),
+    "oz_split": (Lines, c_void_p, Constants, c_int64, Planes),
+    "oz_multiply": (Planes, Planes, Product, c_int64, Sums, c_int64),
+    "oz_reconstruct": (Constants, Sums, c_void_p, c_void_p, Result),
+    "oz_repair": (Lines, Lines, Pattern, Pattern, Result, c_int64),
+    "oz_sum_stack": (Lines, Lines, c_void_p, c_int64, Result),
+    "oz_exercise_kernel": (c_int64,),
+}
+
+
+def native_file(name: str) -> Path:
+    return Path(str(files("ozgemm_server") / "native" / name))
+
+
+@cache
+def open_library(path: Path) -> ctypes.CDLL:
+    """Calls into the library release the GIL."""
+    if not path.is_file():
+        raise DeviceUnavailableError(
+            "the CPU kernels were not built, because ozgemm was installed without a C++ compiler; "
+            "install one (Debian: apt-get install g++), then reinstall ozgemm with "
+            "pip's --force-reinstall --no-cache-dir"
+        )
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        raise DeviceUnavailableError(f"cannot load {error}; reinstall ozgemm here") from error
+    for name, kinds in _STEPS.items():
+        step = getattr(library, name)
+        step.restype = c_int64
+        step.argtypes = [
+            POINTER(k) if issubclass(k, ctypes.Structure) else k for k in (Team, *kinds)
+        ]
+    return library
+
+
+def runnable_kernels() -> list[str]:
+    """Fastest first."""
+    query = open_library(native_file("libportable.so")).oz_runnable_kernels
+    query.restype = ctypes.c_char_p
+    return str(query().decode()).split()
+
+
+def load_kernel(name: str | None = None) -> tuple[str, ctypes.CDLL]:
+    runnable = runnable_kernels()
+    name = name or os.environ.get("OZGEMM_CPU_KERNEL") or runnable[0]
+    if name not in runnable:
+        raise DeviceUnavailableError(
+            f"this processor cannot run the kernel {name!r}; "
+            f"unset OZGEMM_CPU_KERNEL or set it to one of: {', '.join(runnable)}"
+        )
+    return name, open_library(native_file(f"lib{name}.so"))

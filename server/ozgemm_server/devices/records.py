@@ -1,0 +1,79 @@
+"""The records that native code takes, mirroring native/arithmetic/records.h field for field."""
+
+from ctypes import Structure, c_double, c_int32, c_int64, c_uint32, c_void_p
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+MAX_MODULI = 40
+MAX_DIGITS = 8
+MAX_CHUNKS = 7
+MAX_SLICES = 32
+GRID_BITS = 16
+FINENESS_BIAS = 2000
+
+PROFILE = np.dtype([(name, "u8") for name in ("largest", "fineness", "nonzeros", "sum", "squares")])
+SCALE = np.dtype(
+    [("moved", "f8"), ("norm", "f8"), ("step", "f8"), ("shift", "i4"), ("step_shift", "i4")]
+)
+
+
+def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+    return [(name, kind) for name in names.split()]
+
+
+class Goal(IntEnum):
+    TOLERANCE = 0
+    NEAREST = 1
+    DOUBLE_DOUBLE = 2
+
+
+class Lines(Structure):
+    _fields_ = (
+        ("data", c_void_p),
+        *_fields(c_int64, "count depth line_stride depth_stride parts conjugate"),
+    )
+
+
+class Constants(Structure):
+    """`Scheme` in records.h."""
+
+    _fields_ = (
+        ("tolerance", c_double),
+        *_fields(c_int32, "goal parts slices slice_bits moduli paired magnitudes"),
+        *_fields(c_int32, "digits digit_bits chunks"),
+        ("modulus", c_int32 * MAX_MODULI),
+        ("fraction", c_uint32 * MAX_DIGITS * 2 * MAX_MODULI),
+        ("quotient", c_int32 * MAX_MODULI * 2),
+        ("weight", c_int32 * 3 * MAX_MODULI * MAX_CHUNKS * 2),
+        ("range", c_int32 * 3 * MAX_CHUNKS),
+    )
+
+
+class Planes(Structure):
+    _fields_ = (("data", c_void_p), *_fields(c_int64, "count depth stride"))
+
+
+class Sums(Structure):
+    _fields_ = (*_fields(c_void_p, "residues totals"), *_fields(c_int64, "columns stride"))
+
+
+class Result(Structure):
+    _fields_ = (*_fields(c_void_p, "high low"), *_fields(c_int64, "rows columns stride"))
+
+
+class Pattern(Structure):
+    _fields_ = (*_fields(c_void_p, "masks finite"), ("words", c_int64))
+
+
+class Reducer(Structure):
+    _fields_ = (("modulus", c_int32), *_fields(c_uint32, "unit unit16"))
+
+
+class Product(Structure):
+    _fields_ = (
+        ("reducer", Reducer),
+        *_fields(c_int32, "plane terms"),
+        ("factors", c_int32 * 2 * (2 * MAX_SLICES)),
+    )

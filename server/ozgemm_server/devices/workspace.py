@@ -1,0 +1,108 @@
+"""The ledger of a device's working memory: one block, reused by every call.
+
+The running call takes from the bottom. The top shelves the planes of resident matrices, which give
+way whenever a call needs the room, so shelving never changes a plan.
+"""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+ALIGNMENT = 256
+MINIMUM_BYTES = 1 << 20  # holds the smallest tile of the largest scheme on any device
+_MOST_SHELVES = 32
+
+
+class DeviceMemoryError(Exception):
+    """There is not the working memory for even the smallest tile."""
+
+
+@dataclass(eq=False)
+class Memo:
+    """What is remembered about a resident matrix."""
+
+    profiles: dict[Hashable, Any] = field(default_factory=dict)
+    alive: bool = True
+
+
+@dataclass
+class Shelf:
+    memo: Memo
+    address: int
+    size: int
+    filled: set[int] = field(default_factory=set)  # which tiles have been written
+    in_use: bool = True
+
+
+def _aligned(size: int) -> int:
+    return -(-size // ALIGNMENT) * ALIGNMENT
+
+
+class Workspace:
+    def __init__(self, address: int = 0, size: int = 0) -> None:
+        self._address = address
+        self.size = size // ALIGNMENT * ALIGNMENT
+        self._taken = 0
+        self._shelves: dict[Hashable, Shelf] = {}  # least recently used first
+        self.peak = 0
+
+    @property
+    def free(self) -> int:
+        return self.size - self._taken
+
+    @property
+    def reserved(self) -> int:
+        """Safe to read from another thread."""
+        return self._taken + sum(s.size for s in list(self._shelves.values()) if s.memo.alive)
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Give back on exit what was taken inside."""
+        before = self._taken
+        try:
+            yield
+        finally:
+            self._taken = before
+            for shelf in self._shelves.values():
+                shelf.in_use = False
+
+    def take(self, size: int) -> int:
+        if size > self.free:
+            raise DeviceMemoryError(f"{size} bytes of working memory needed, {self.free} free")
+        address = self._address + self._taken
+        self._taken += _aligned(size)
+        self.peak = max(self.peak, self._taken)
+        end = self._address + self._taken
+        self._shelves = {key: s for key, s in self._shelves.items() if s.address >= end}
+        return address
+
+    def shelf(self, memo: Memo, key: Hashable, size: int) -> Shelf | None:
+        """The shelf for `key`, old or new; None if there is no room. Call after the last take."""
+        size = _aligned(size)
+        if size > self.free:
+            return None
+        self._shelves = {key: s for key, s in self._shelves.items() if s.memo.alive}
+        shelf = self._shelves.pop((memo, key), None)
+        while shelf is None:
+            address = self._highest_gap(size)
+            if address is not None and len(self._shelves) < _MOST_SHELVES:
+                shelf = Shelf(memo, address, size)
+            elif idle := [key for key, s in self._shelves.items() if not s.in_use]:
+                del self._shelves[idle[0]]
+            else:
+                return None
+        shelf.in_use = True
+        self._shelves[memo, key] = shelf
+        self.peak = max(
+            self.peak, self._taken + sum(s.size for s in self._shelves.values() if s.in_use)
+        )
+        return shelf
+
+    def _highest_gap(self, size: int) -> int | None:
+        end = self._address + self.size
+        for shelf in sorted(self._shelves.values(), key=lambda s: -s.address):
+            if shelf.address + shelf.size <= end - size:
+                break
+            end = shelf.address
+        return end - size if end - size >= self._address + self._taken else None

@@ -1,0 +1,1 @@
+"""Schemes, plans and tiling. Nothing here knows gRPC, metrics or which device it drives."""

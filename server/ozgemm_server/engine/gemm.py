@@ -1,0 +1,138 @@
+"""A whole request: alpha * A @ B + beta * C, over stacks that broadcast."""
+
+import time
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from ozgemm_server.devices.interface import Array, Device, Operand, Output, Watch, spans
+from ozgemm_server.engine.modes import FP64, Guaranteed, Mode, Native
+from ozgemm_server.engine.product import THIN, Work, multiply
+
+# Up to this many multiply-adds, and this many elements, exact dot products beat setting up.
+TINY_WORK, _TINY_ELEMENTS = 1 << 16, 1 << 13
+_BLOCK = 1 << 16  # entries or products handled at once, which bounds the temporaries
+_LINE_BYTES = 200  # a line's profile, summary and scale, and NumPy's temporaries for them
+_SET_UP_WORK = 1 << 22
+
+
+@dataclass(frozen=True)
+class Gemm:
+    """`a` and `b` are None if alpha is 0, and `c` if beta is. All arrays have one type."""
+
+    a: Operand | None  # [..., m, k]
+    b: Operand | None  # [..., n, k]
+    out: Output  # [..., m, n]
+    mode: Mode = FP64
+    alpha: complex = 1
+    beta: complex = 0
+    c: Array | None = None
+
+
+def _is_tiny(m: int, n: int, k: int, mode: Mode) -> bool:
+    fits = m * n * k <= TINY_WORK and (m + n) * k + m * n <= _TINY_ELEMENTS
+    return fits and isinstance(mode, Guaranteed)
+
+
+def _as_stack(operand: Operand) -> Operand:
+    lines = operand.lines.reshape(-1, *operand.lines.shape[-2:])
+    return Operand(lines, operand.conjugate, operand.memo if len(lines) == 1 else None)
+
+
+def _pairs(stacks: list[tuple[int, ...]], broadcast: tuple[int, ...], products: slice) -> Array:
+    """Which matrix of each stack goes into each of these products."""
+    pairs = np.zeros((products.stop - products.start, 2), np.int64)
+    if broadcast:
+        index = np.unravel_index(np.arange(products.start, products.stop), broadcast)
+        for side, stack in enumerate(stacks):
+            if stack:  # wrapping sends every index along an axis of length 1 to 0
+                pairs[:, side] = np.ravel_multi_index(index[-len(stack) :], stack, mode="wrap")
+    return pairs
+
+
+def _multiply_stacks(
+    device: Device, a: Operand, b: Operand, gemm: Gemm, watch: Watch, work: Work
+) -> None:
+    *broadcast, m, n = gemm.out.high.shape
+    k, count = a.lines.shape[-1], prod(broadcast)
+    stacks = [a.lines.shape[:-2], b.lines.shape[:-2]]
+    a, b = _as_stack(a), _as_stack(b)
+    out = Output(*(array.reshape(count, m, n) for array in gemm.out.arrays()))
+    watch.span = 1 / count
+    for products in spans(count, _BLOCK):
+        pairs = _pairs(stacks, tuple(broadcast), products)
+        if _is_tiny(m, n, k, gemm.mode):
+            start = time.perf_counter()
+            device.sum_stack(a, b, pairs, out.select(products), watch)
+            watch.advance(len(pairs))
+            work.repaired_entries += len(pairs) * m * n
+            work.seconds["repair"] += time.perf_counter() - start
+            continue
+        for index, (i, j) in enumerate(pairs, products.start):
+            left, right = (
+                Operand(a.lines[i], a.conjugate, a.memo),
+                Operand(b.lines[j], b.conjugate, b.memo),
+            )
+            multiply(device, left, right, out.select(index), gemm.mode, watch, work)
+
+
+def _times(factor: complex, x: Array) -> Array:
+    """By real operations, since NumPy's complex product is fused on some processors only."""
+    x = np.ascontiguousarray(x)
+    result: Array = (factor.real * x.view(float)).view(x.dtype)
+    if factor.imag:
+        result.real -= factor.imag * x.imag
+        result.imag += factor.imag * x.real
+    return result
+
+
+def _apply_scalars(gemm: Gemm, has_product: bool, watch: Watch) -> None:
+    out = gemm.out.high.reshape(-1, *gemm.out.high.shape[-2:])
+    _, m, n = out.shape
+    steps = max(_BLOCK // (m * n), 1), max(_BLOCK // n, 1), _BLOCK
+    c = None if gemm.c is None else gemm.c.reshape(out.shape)
+    for first in np.ndindex(
+        *(-(-size // step) for size, step in zip(out.shape, steps, strict=True))
+    ):
+        watch.check()
+        block = tuple(slice(i * step, (i + 1) * step) for i, step in zip(first, steps, strict=True))
+        terms = [_times(gemm.alpha, out[block])] if has_product else []
+        if c is not None:
+            terms.append(_times(gemm.beta, c[block]))
+        total = sum(terms[1:], terms[0])
+        np.copyto(
+            total.view(float), np.nan, where=np.isnan(total.view(float))
+        )  # one NaN everywhere
+        out[block] = total
+
+
+def run_gemm(device: Device, gemm: Gemm, watch: Watch) -> Work:
+    work = Work()
+    if gemm.out.high.size == 0:
+        return work
+    has_product = False
+    if gemm.a and gemm.b and gemm.a.lines.shape[-1]:
+        _multiply_stacks(device, gemm.a, gemm.b, gemm, watch, work)
+        has_product = True
+    else:
+        for array in gemm.out.arrays():
+            array.fill(0)
+    if gemm.c is not None or (has_product and gemm.alpha != 1):
+        with np.errstate(all="ignore"):
+            _apply_scalars(gemm, has_product, watch)
+    return work
+
+
+def host_overhead(m: int, n: int, k: int, mode: Mode) -> int:
+    """The host memory that one product takes besides its operands and output."""
+    if isinstance(mode, Native) or (isinstance(mode, Guaranteed) and min(m, n) <= THIN):
+        return 0
+    return (m + n) * (_LINE_BYTES + k // 8)
+
+
+def effort(count: int, m: int, n: int, k: int, mode: Mode) -> int:
+    """The multiply-adds that `count` products are worth, with the cost of setting each up."""
+    if _is_tiny(m, n, k, mode):
+        return count * m * n * (k + 1)
+    return count * ((m + 16) * (n + 16) * (k + 16) + _SET_UP_WORK)

@@ -1,0 +1,50 @@
+"""Products with known answers, which a device must get right before it serves."""
+
+import numpy as np
+
+from ozgemm_server.devices.interface import (
+    Array,
+    Device,
+    DeviceLostError,
+    DeviceUnavailableError,
+    Operand,
+    Output,
+    Watch,
+)
+from ozgemm_server.devices.workspace import DeviceMemoryError
+from ozgemm_server.engine.gemm import Gemm, run_gemm
+from ozgemm_server.engine.modes import EXACT, FP64, Mode, Sliced
+
+
+def _is_right(
+    device: Device, a: Array, b: Array, expected: Array, mode: Mode, on_int8: bool
+) -> bool:
+    out = np.empty_like(expected)
+    work = run_gemm(device, Gemm(Operand(a), Operand(b.T), Output(out), mode), Watch())
+    return np.array_equal(out, expected) and (work.int8_products > 0) == on_int8
+
+
+def check_known_answers(device: Device) -> None:
+    # Odd sizes, and integers whose products int64 holds exactly but float64 must round.
+    rng = np.random.default_rng(0)
+    a, a_im = rng.integers(-(2**27), 2**27, (2, 37, 131))
+    b, b_im = rng.integers(-(2**27), 2**27, (2, 131, 69))
+    complex_product = (a @ b - a_im @ b_im) + 1j * (a @ b_im + a_im @ b)
+    cases: dict[str, tuple[Array, Array, Array, Mode, bool]] = {
+        "residue": (a * 1.0, b * 1.0, (a @ b) * 1.0, FP64, True),
+        "complex": (a + 1j * a_im, b + 1j * b_im, complex_product, EXACT, True),
+        "slice": ((a >> 14) * 1.0, (b >> 14) * 1.0, ((a >> 14) @ (b >> 14)) * 1.0, Sliced(3), True),
+        "repair": (a[:1] * 1.0, b * 1.0, (a[:1] @ b) * 1.0, FP64, False),
+    }
+    for name, case in cases.items():
+        try:
+            is_right = _is_right(device, *case)
+        except (DeviceLostError, DeviceMemoryError) as error:
+            raise DeviceUnavailableError(
+                f"{device.name} failed its start-up check: {error}"
+            ) from error
+        if not is_right:
+            raise DeviceUnavailableError(
+                f"{device.name} ({device.description}) got the {name} product of its start-up "
+                "check wrong, and will not serve; check the hardware, the driver and the install"
+            )

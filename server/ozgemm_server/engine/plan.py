@@ -1,0 +1,106 @@
+"""Cuts a product into tiles that fit a budget. A pure function; no bit depends on its answer."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+from ozgemm_server.devices.interface import Geometry, round_up
+from ozgemm_server.devices.workspace import ALIGNMENT, DeviceMemoryError
+
+Shape = tuple[int, int, int]  # m, n, k
+
+# Planes a power of two apart would fight over the same cache sets.
+_STAGGER = 5 * 64
+_ALIGNMENT_LOSS = 16 * ALIGNMENT  # over all the buffers of one tile
+
+
+def plane_stride(lines: int, width: int) -> int:
+    return lines * width + _STAGGER
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The planes of each operand, and the planes of sums in bytes and in 64-bit totals."""
+
+    planes: int = 0
+    residues: int = 0
+    totals: int = 0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The padded size of a tile. Tiles are visited a row at a time or, if not, a column."""
+
+    rows: int
+    columns: int
+    depth: int
+    by_rows: bool = True
+
+
+def working_bytes(plan: Plan, footprint: Footprint, geometry: Geometry) -> int:
+    operands = plane_stride(plan.rows, plan.depth) + plane_stride(plan.columns, plan.depth)
+    entry_bytes = footprint.residues + 8 * footprint.totals + geometry.entry_bytes
+    return (
+        footprint.planes * operands
+        + entry_bytes * plane_stride(plan.rows, plan.columns)
+        + geometry.line_bytes * (plan.rows + plan.columns)
+        + _ALIGNMENT_LOSS
+    )
+
+
+def _sizes(total: int, multiple: int, most: int) -> list[int]:
+    """Sizes that cut `total` into about equal pieces, largest first."""
+    most = max(most // multiple, 1) * multiple
+    pieces, sizes = -(-total // most), []
+    while True:
+        sizes.append(round_up(-(-total // pieces), multiple))
+        if sizes[-1] == multiple:
+            return sorted(set(sizes), reverse=True)
+        pieces += max(1, pieces // 3)
+
+
+def _cost(shape: Shape, plan: Plan, size: int, geometry: Geometry) -> float:
+    """What the tiling adds, in conversions of an element."""
+    m, n, k = shape
+    down, across, deep = -(-m // plan.rows), -(-n // plan.columns), -(-k // plan.depth)
+    a_times, b_times = across, down
+    if deep == 1:  # planes that the next tile needs too are kept
+        a_times = 1 if plan.by_rows or down == 1 else across
+        b_times = 1 if not plan.by_rows or across == 1 else down
+    conversions = k * (m * a_times + n * b_times)
+    # A thin tile reads its planes from memory for few products, and each depth revisits the sums.
+    traffic = k * (m * across + n * down) / 32 + m * n * deep / 2
+    return (
+        conversions
+        + traffic
+        + down * across * deep * geometry.step_cost
+        + size * geometry.byte_cost
+    )
+
+
+@lru_cache(maxsize=256)
+def plan_tiles(shape: Shape, footprint: Footprint, geometry: Geometry, budget: int) -> Plan:
+    m, n, k = shape
+    row_multiple, column_multiple, depth_multiple = geometry.multiples
+    column_sizes = _sizes(n, column_multiple, geometry.most_lines)
+    depths = _sizes(k, depth_multiple, geometry.most_depth) if footprint.planes else [k]
+    best, least = None, float("inf")
+    for depth in depths:
+        widest = 0  # narrower rows only make room for wider columns
+        for rows in reversed(_sizes(m, row_multiple, geometry.most_lines)):
+            while widest < len(column_sizes):
+                plan = Plan(rows, column_sizes[widest], depth)
+                size = working_bytes(plan, footprint, geometry)
+                if size <= budget and rows * plan.columns <= geometry.most_entries:
+                    break
+                widest += 1
+            else:
+                break
+            for candidate in (plan, Plan(rows, plan.columns, depth, by_rows=False)):
+                if (cost := _cost(shape, candidate, size, geometry)) < least:
+                    best, least = candidate, cost
+        if best and m * n * -(-k // depth) / 2 > least:
+            break
+    if best is None:
+        needed = working_bytes(Plan(*geometry.multiples), footprint, geometry)
+        raise DeviceMemoryError(f"{needed} bytes of working memory needed, {budget} free")
+    return best

@@ -1,0 +1,82 @@
+"""One matrix product: profile, choose a recipe, then run its tiles."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from ozgemm_server.devices.interface import Device, Job, Operand, Output, Recipe, Side, Watch
+from ozgemm_server.devices.records import MAX_MODULI
+from ozgemm_server.engine import tiling
+from ozgemm_server.engine.choice import choose_moduli, residue_recipe
+from ozgemm_server.engine.modes import Guaranteed, Mode, Native, Sliced
+from ozgemm_server.engine.residues import plane_count
+from ozgemm_server.engine.scaling import Summary
+from ozgemm_server.engine.slices import slice_recipe
+
+# Against this few lines, converting the other operand costs more than exact dot products do.
+THIN = 2
+
+
+@dataclass
+class Work:
+    """What a call took. Over a stack, the first four are the largest and the rest are totals."""
+
+    int8_products: int = 0
+    moduli: int = 0
+    splits: int = 0
+    working_bytes: int = 0
+    int8_operations: int = 0
+    repaired_entries: int = 0
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
+def _summary(job: Job, side: Side, operand: Operand) -> Summary:
+    known = operand.memo.profiles if operand.memo else {}
+    view = operand.lines.shape, operand.lines.strides
+    if view not in known:
+        known[view] = Summary.of(job.profile(side), operand.lines.shape[1], operand.parts)
+    summary: Summary = known[view]
+    return summary
+
+
+def _recipe(
+    device: Device, job: Job, a: Operand, b: Operand, mode: Guaranteed | Sliced, watch: Watch
+) -> Recipe:
+    if isinstance(mode, Guaranteed) and min(len(a.lines), len(b.lines)) <= THIN:
+        return Recipe()
+    summaries = _summary(job, Side.ROWS, a), _summary(job, Side.COLUMNS, b)
+    if isinstance(mode, Sliced):
+        return slice_recipe(job, *summaries, mode)
+    return residue_recipe(*summaries, choose_moduli(device, a, b, summaries, mode, watch), mode)
+
+
+def _ample_bytes(m: int, n: int, k: int, parts: int) -> int:
+    """Enough for any scheme to need one tile."""
+    m, n, k = m + 64, n + 64, k + 64
+    return (plane_count(MAX_MODULI, parts) + 24 * parts) * ((m + n) * k + m * n) + (4 << 20)
+
+
+def multiply(
+    device: Device, a: Operand, b: Operand, out: Output, mode: Mode, watch: Watch, work: Work
+) -> None:
+    """out = a @ b.T, for lines of [m, k] and [n, k] with no dimension 0."""
+    (m, k), n = a.lines.shape, len(b.lines)
+    device.reserve(_ample_bytes(m, n, k, a.parts))
+    device.workspace.peak = 0
+    with device.begin(a, b, out, watch) as job:
+        recipe = Recipe() if isinstance(mode, Native) else _recipe(device, job, a, b, mode, watch)
+        if isinstance(mode, Native):
+            tiling.multiply_natively(device, job, (m, n, k), watch)
+        elif recipe.scheme.planes:
+            for tile, sums in tiling.multiplied_tiles(device, job, a, b, recipe, watch):
+                job.reconstruct(tile, sums)
+        else:
+            tiling.repair_everything(device, job, (m, n, k), recipe, watch)
+    scheme = recipe.scheme
+    work.int8_products = max(work.int8_products, scheme.int8_products)
+    work.moduli = max(work.moduli, scheme.constants.moduli)
+    work.splits = max(work.splits, scheme.constants.slices)
+    work.working_bytes = max(work.working_bytes, device.workspace.peak)
+    work.int8_operations += 2 * m * n * k * scheme.int8_products
+    work.repaired_entries += job.repaired
+    for phase, seconds in job.seconds.items():
+        work.seconds[phase] += seconds

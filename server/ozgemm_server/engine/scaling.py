@@ -1,0 +1,78 @@
+"""From the profile of an operand's lines to the power of two that scales each.
+
+Only operations that IEEE 754 rounds correctly appear here, so every machine agrees.
+"""
+
+from dataclasses import dataclass, replace
+from math import isqrt
+
+import numpy as np
+
+from ozgemm_server.devices.interface import Array
+from ozgemm_server.devices.records import FINENESS_BIAS, GRID_BITS, SCALE
+
+_SAFETY = 1 + 2.0**-40
+_TO_ZERO = -4000  # a shift that takes any float64, or a NaN's bits, to 0
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Each line's norms are upper bounds, in units of 2^exponent, which exceeds its elements."""
+
+    depth: int
+    parts: int
+    finite: Array
+    exponent: Array
+    lowest_bit: Array
+    nonzeros: Array
+    norm1: Array
+    norm2: Array
+
+    @classmethod
+    def of(cls, profile: Array, depth: int, parts: int) -> "Summary":
+        finite = profile["largest"] < np.uint64(0x7FF << 52)
+        return cls(
+            depth,
+            parts,
+            finite,
+            exponent=np.frexp(np.where(finite, profile["largest"].view("f8"), 0))[1],
+            lowest_bit=FINENESS_BIAS - profile["fineness"].astype(np.int32),
+            nonzeros=profile["nonzeros"].astype(float),
+            norm1=np.where(finite, profile["sum"] * 2.0**-GRID_BITS, np.nan),
+            norm2=np.sqrt(np.maximum(profile["squares"].astype(float), 1)) * 2.0**-GRID_BITS,
+        )
+
+    def select(self, lines: slice) -> "Summary":
+        arrays = {k: v[lines] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **arrays)  # type: ignore[arg-type]
+
+    def room(self, largest_norm: int) -> int:
+        """The 2-norm allowed before rounding, which adds at most half the root of the length."""
+        return largest_norm - isqrt(self.depth * self.parts) - 1
+
+    def integers(self, room: float | Array) -> Array:
+        """Scales that keep each line's 2-norm within `room`. A column of rooms gives a row each."""
+        bits = np.frexp(room / (self.norm2 * _SAFETY))[1] - 1
+        # Clamping at 8 times the mean keeps the bulk of a heavy-tailed line visible in seven bits.
+        top = np.fmin(1, 8 * self.norm1 / np.maximum(self.nonzeros, 1))
+        step = np.frexp(top * (1 - 2.0**-53))[1] - 7
+        scales = np.empty(bits.shape, SCALE)
+        scales["shift"] = np.where(self.finite, bits - self.exponent, _TO_ZERO)
+        scales["moved"] = 0.5 * (self.lowest_bit + scales["shift"] < 0)
+        scales["norm"] = np.ldexp(self.norm1, bits) + self.nonzeros * scales["moved"]
+        scales["step"] = np.ldexp(1.0, step + bits)
+        scales["step_shift"] = np.where(self.finite, -step - self.exponent, _TO_ZERO)
+        return scales
+
+    def fractions(self) -> Array:
+        """Scales that put every line just below 1."""
+        scales = np.zeros(len(self.finite), SCALE)
+        scales["shift"] = np.where(self.finite, -self.exponent, _TO_ZERO)
+        scales["norm"] = self.norm1
+        return scales
+
+
+def is_patterned(a: Summary, b: Summary) -> bool:
+    """Whether some entry may be decided by a few terms: of zeros the rest, or not finite."""
+    sparse = a.nonzeros.min() + b.nonzeros.min() < 1.1 * a.depth * a.parts
+    return bool(sparse or not a.finite.all() or not b.finite.all())

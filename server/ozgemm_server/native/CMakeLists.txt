@@ -1,0 +1,59 @@
+cmake_minimum_required(VERSION 3.18)
+project(ozgemm LANGUAGES NONE)
+
+# Without a compiler the install still gives a working client.
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(WARNING "No C++ compiler: ozgemm is installed without its CPU device.")
+  return()
+endif()
+enable_language(CXX)
+enable_language(C)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_SHARED_MODULE_SUFFIX .so)
+find_package(Threads REQUIRED)
+# The proofs assume one rounding an operation, whatever CXXFLAGS says.
+add_compile_options(-fno-fast-math -ffp-contract=off -fno-trapping-math -fno-math-errno -Wall)
+
+# The steps around the kernel, vectorised for one instruction set.
+function(add_steps name)
+  add_library(${name} OBJECT
+    cpu/profile.cpp cpu/split.cpp cpu/multiply.cpp cpu/reconstruct.cpp cpu/repair.cpp)
+  target_compile_options(${name} PUBLIC ${ARGN})
+endfunction()
+
+# One library a kernel, so that no code for one processor can be linked into another's path.
+function(add_kernel name source steps)
+  add_library(${name} MODULE cpu/kernels/${source})
+  target_link_libraries(${name} PRIVATE ${steps} Threads::Threads)
+  target_compile_options(${name} PRIVATE ${ARGN})
+  install(TARGETS ${name} DESTINATION ozgemm_server/native)
+endfunction()
+
+add_steps(steps)
+add_kernel(portable portable.cpp steps)
+target_sources(portable PRIVATE cpu/features.cpp)
+
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  set(avx2 -mavx2 -mfma -mbmi2 -mpopcnt)
+  add_steps(steps_avx2 ${avx2})
+  add_steps(steps_avx512 ${avx2} -mavx512bw -mavx512dq -mavx512vl -mprefer-vector-width=512)
+  add_kernel(avx2 widening.cpp steps_avx2)
+  add_kernel(avx512bw widening.cpp steps_avx512)
+  add_kernel(avx512vnni avx512vnni.cpp steps_avx512 -mavx512vnni)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
+  add_kernel(neon neon.cpp steps -march=armv8.2-a+dotprod)
+endif()
+
+if(CMAKE_SYSTEM_NAME STREQUAL Linux)
+  add_library(intercept MODULE blas/intercept.c)
+  set_target_properties(intercept PROPERTIES C_VISIBILITY_PRESET hidden)
+  target_link_libraries(intercept PRIVATE ${CMAKE_DL_LIBS})
+  install(TARGETS intercept DESTINATION ozgemm)
+endif()

@@ -1,0 +1,114 @@
+// From the INT8 products back to float64, and the certificate. docs/guarantee.md has the proof.
+#pragma once
+#include "records.h"
+
+namespace oz {
+
+// Covers the few roundings in evaluating a bound.
+constexpr double kSafety = 1 + 0x1p-40;
+
+// An integer that lies within `lost` of high + low, where high is high + low rounded.
+template <int Lanes>
+struct Wholes {
+  double high[Lanes], low[Lanes], lost[Lanes];
+};
+
+// Returns a + b rounded, and its exact error, provided that a is a multiple of b's last place.
+OZ_FN double add_exactly(double a, double b, double& error) {
+  const double sum = a + b;
+  error = b - (sum - a);
+  return sum;
+}
+
+// One part of a product modulo the i-th modulus, up to a factor that the weights undo.
+OZ_FN i32 part_residue(const Scheme& scheme, int part, int i, const i8* entry, i64 stride) {
+  const i8* y = entry + scheme.first_plane(i) * stride;
+  if (scheme.parts == 1) return y[0];
+  if (i < scheme.paired) return part ? y[0] - y[stride] : y[0] + y[stride];
+  return part ? y[2 * stride] - y[0] - y[stride] : y[0] - y[stride];
+}
+
+// The Chinese remainder theorem: X = sum(y w) - q P, where y(i, lane) is the i-th residue.
+//
+// |y| <= 384 and the limbs are at most 2^15, so sums over 40 moduli stay below 2^30. The estimate
+// of q is off by under 0.06, which finds it because |X| <= 0.43 P.
+template <int Lanes, class Residues>
+OZ_FN void rebuild(const Scheme& scheme, int part, Residues y, Wholes<Lanes>& x) {
+  i32 quotient[Lanes];
+  i64 carry[Lanes];
+  OZ_LANES
+  for (int l = 0; l < Lanes; ++l)
+    quotient[l] = 1 << 16, carry[l] = 0, x.high[l] = x.low[l] = x.lost[l] = 0;
+  for (int i = 0; i < scheme.moduli; ++i) {
+    OZ_LANES
+    for (int l = 0; l < Lanes; ++l) quotient[l] += y(i, l) * scheme.quotient[part][i];
+  }
+  for (int c = 0; c < scheme.chunks; ++c) {
+    i32 limb[3][Lanes];
+    OZ_LANES
+    for (int l = 0; l < Lanes; ++l) {
+      OZ_UNROLL
+      for (int j = 0; j < 3; ++j) limb[j][l] = -(quotient[l] >> 17) * scheme.range[c][j];
+    }
+    for (int i = 0; i < scheme.moduli; ++i) {
+      OZ_LANES
+      for (int l = 0; l < Lanes; ++l) {
+        const i32 value = y(i, l);
+        OZ_UNROLL
+        for (int j = 0; j < 3; ++j) limb[j][l] += value * scheme.weight[part][c][i][j];
+      }
+    }
+    // Balanced 48-bit chunks, the lowest first: each is a multiple of the last place of all that
+    // came before, so the additions below give their exact errors.
+    const double unit = power_of_two(48 * c);
+    OZ_LANES
+    for (int l = 0; l < Lanes; ++l) {
+      const i64 sum = carry[l] + limb[0][l] + limb[1][l] * (1ll << 16) + limb[2][l] * (1ll << 32);
+      carry[l] = (sum + (1ll << 47)) >> 48;
+      double error, dropped;
+      x.high[l] = add_exactly(to_double(sum - carry[l] * (1ll << 48)) * unit, x.high[l], error);
+      x.low[l] = add_exactly(error, x.low[l], dropped);
+      x.lost[l] += absolute(dropped);
+    }
+  }
+  OZ_LANES
+  for (int l = 0; l < Lanes; ++l) x.high[l] = add_exactly(x.high[l], x.low[l], x.low[l]);
+}
+
+// The most that rounding the operands moved one part of an entry. NaN if a line is not finite.
+OZ_FN double rounding_bound(double row_moved, double row_norm, double column_moved,
+                            double column_norm) {
+  return row_moved * column_norm + row_norm * column_moved;
+}
+
+OZ_FN bool far_from_overflow(double whole, i64 by) { return scaled(whole, by) < 0x1p1023; }
+
+// Whether one part of an entry, high + low within `error`, all times 2^by, meets the goal.
+// `size` bounds |A||B| from below. Every comparison is false if `error` is NaN.
+template <Goal goal>
+OZ_FN bool certified(double tolerance, double high, double low, double error, double size, i64 by) {
+  const double distance = (error + absolute(low)) * kSafety;
+  const bool in_range = far_from_overflow(absolute(high) + distance, by);
+  if (goal == kNearest) {
+    // Scaling into the subnormals would round a second time.
+    const bool rounded_once = (scaled(absolute(high), by) > 0x1p-1022) | (high == 0);
+    return in_range & rounded_once & ((error == 0) | rounds_to(high, distance));
+  }
+  const double committed = goal == kDoubleDouble ? error * kSafety : distance;
+  return in_range & (committed * kSafety <= tolerance * greater(size, absolute(high) - distance));
+}
+
+// The paper's accumulation, smallest scale first; `levels` are the integer sums of equal scale.
+// Returns kDoubtful where the lines are not finite or the result may overflow.
+OZ_FN u64 sum_levels(const Scheme& scheme, const i64* levels, i64 stride, const Scale& row,
+                     const Scale& column) {
+  double sum = 0;
+  for (int s = 0; s < scheme.slices; ++s)
+    sum +=
+        to_double(levels[(scheme.slices - 1 - s) * stride]) * power_of_two(s * scheme.slice_bits);
+  const i64 by = -i64(row.shift) - column.shift - (scheme.slices + 1) * scheme.slice_bits;
+  const bool sound = row.norm + column.norm >= 0 && far_from_overflow(absolute(sum), by);
+  return sound ? to_bits(scaled(sum, by)) : kDoubtful;
+}
+
+}  // namespace oz

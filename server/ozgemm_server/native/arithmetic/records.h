@@ -1,0 +1,89 @@
+// The records that Python hands to native code. devices/records.py mirrors them field for field.
+#pragma once
+#include "bits.h"
+
+namespace oz {
+
+constexpr int kMaxModuli = 40;
+constexpr int kMaxDigits = 8;
+constexpr int kMaxChunks = 7;
+constexpr int kMaxSlices = 32;
+
+// Rows of A or columns of B. Strides count float64 words; a complex element has two parts.
+struct Lines {
+  const u64* data;
+  i64 count, depth, line_stride, depth_stride, parts, conjugate;
+
+  OZ_FN const u64* at(i64 line, i64 position) const {
+    return data + line * line_stride + position * depth_stride;
+  }
+  OZ_FN u64 imaginary_sign() const { return conjugate ? kSign : 0; }
+};
+
+// What one line holds. Integers all, so that no order of summation changes them.
+struct Profile {
+  u64 largest;   // bits of the largest magnitude; kInfinity or more if one is not finite
+  u64 fineness;  // kFinenessBias less the exponent of the lowest bit that is set; 0 if none is
+  u64 nonzeros;
+  u64 sum, squares;  // of the magnitudes rounded up to 2^-16 of the leading power of two
+};
+
+// How one line becomes integers: x -> x * 2^shift, rounded. The doubles are in those units.
+struct Scale {
+  double moved;  // the most that rounding moves an element: 1/2, or 0 if none moves
+  double norm;   // bounds the 1-norm, before and after rounding; NaN if the line is not finite
+  double step;   // the unit of the 7-bit magnitudes
+  i32 shift;
+  i32 step_shift;  // x * 2^step_shift is x in steps
+};
+
+enum Goal : i32 { kTolerance, kNearest, kDoubleDouble };
+
+// The constants of the residue or the slice scheme; engine/ computes them.
+struct Scheme {
+  double tolerance;
+  i32 goal;
+  i32 parts;
+  i32 slices, slice_bits;  // the slice scheme if `slices` is not 0, and the rest is unused
+  i32 moduli;
+  i32 paired;      // complex: this many moduli take two planes, and the rest three
+  i32 magnitudes;  // whether a plane of magnitudes follows the residues
+  i32 digits, digit_bits;
+  i32 chunks;
+  i32 modulus[kMaxModuli];
+  u32 fraction[kMaxModuli][2][kMaxDigits];   // 2^32 * (a digit's weight mod p) / p, by part
+  i32 quotient[2][kMaxModuli];               // 2^17 * (remainder-theorem weight) / P, by part
+  i32 weight[2][kMaxChunks][kMaxModuli][3];  // the same weights in balanced 16-bit limbs
+  i32 range[kMaxChunks][3];                  // P, the product of the moduli, likewise
+
+  OZ_FN int first_plane(int i) const { return parts == 1 ? i : 2 * i + greater(i - paired, 0); }
+};
+
+// INT8 planes of a tile of one operand, padded with zeros to `count` lines of `depth`.
+struct Planes {
+  i8* data;
+  i64 count, depth, stride;
+};
+
+// The INT8 products of a tile, as row-major planes: bytes for residues, and 64-bit totals.
+struct Sums {
+  i8* residues;
+  i64* totals;
+  i64 columns, stride;  // both in entries
+};
+
+// A tile of the product. `low` is null unless the goal is a double-double.
+struct Result {
+  u64 *high, *low;
+  i64 rows, columns, stride;  // the stride in float64 words
+};
+
+// Where the terms of a dot product are. A line's mask has a bit for each non-zero element or, if
+// the line is not finite, for each element that is not.
+struct Pattern {
+  const u64* masks;
+  const u8* finite;
+  i64 words;
+};
+
+}  // namespace oz

@@ -1,0 +1,91 @@
+// AVX2, and AVX-512 without VNNI. vpmaddubsw saturates on whole bytes, so the even and the odd
+// bytes are widened to 16 bits and go through vpmaddwd, which is exact.
+#include "../kernel.h"
+
+namespace oz {
+namespace {
+
+#ifdef __AVX512BW__
+constexpr int kVectorBytes = 64, kVectors = 4;
+#else
+constexpr int kVectorBytes = 32, kVectors = 2;
+#endif
+constexpr int kLanes = kVectorBytes / 4;
+
+typedef i32 Dwords __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
+typedef i16 Words __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
+typedef unsigned short UnsignedWords
+    __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
+
+// A panel of A as pairs of 16-bit values: [even or odd][row][width / 4].
+using WideRows = i32[2][kPanelRows][kBand / 4 + 16];
+
+// In assembly, because the compiler would hoist the products and run out of registers.
+OZ_FN void multiply_add(Dwords& sum, UnsignedWords column, Dwords row) {
+  Dwords product;
+  asm("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0"
+      : "+v"(sum), "=&v"(product)
+      : "v"(column), "v"(row));
+}
+
+void multiply_strip(const WideRows& rows, const i32* correction, const i8* next_rows, const i8* b,
+                    i64 width, i32* sums, bool add) {
+  Dwords sum[kPanelRows][kVectors];
+  OZ_UNROLL
+  for (int i = 0; i < kPanelRows; ++i) {
+    OZ_UNROLL
+    for (int v = 0; v < kVectors; ++v) sum[i][v] = Dwords{} + correction[i];
+  }
+  for (i64 d = 0; d < width / 4; ++d, b += 4 * kPanelColumns) {
+    __builtin_prefetch(next_rows + 4 * kPanelRows * d, 0, 2);
+    OZ_UNROLL
+    for (int odd = 0; odd < 2; ++odd) {
+      UnsignedWords column[kVectors];
+      asm("" : "+r"(b));  // load the bytes again: there is no register to keep them in
+      OZ_UNROLL
+      for (int v = 0; v < kVectors; ++v) {
+        const UnsignedWords bytes = reinterpret_cast<const UnsignedWords*>(b)[v];
+        column[v] = odd ? bytes >> 8 : bytes & 0xff;
+        if (!odd) __builtin_prefetch(b + 16 * kPanelColumns + v * kVectorBytes);
+      }
+      OZ_UNROLL
+      for (int i = 0; i < kPanelRows; ++i) {
+        const Dwords row = Dwords{} + rows[odd][i][d];
+        OZ_UNROLL
+        for (int v = 0; v < kVectors; ++v) multiply_add(sum[i][v], column[v], row);
+      }
+    }
+  }
+  OZ_UNROLL
+  for (int i = 0; i < kPanelRows; ++i) {
+    OZ_UNROLL
+    for (int v = 0; v < kVectors; ++v) {
+      Dwords& out = reinterpret_cast<Dwords*>(sums + i * kPanelColumns)[v];
+      out = add ? out + sum[i][v] : sum[i][v];
+    }
+  }
+}
+
+}  // namespace
+
+const u8 kBias = 128;
+
+void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add) {
+  alignas(64) WideRows rows;
+  i32 correction[kPanelRows];
+  for (int i = 0; i < kPanelRows; ++i) {
+    correction[i] = bias_correction(a + i * width, width);
+    for (i64 v = 0; v < width / kVectorBytes; ++v) {
+      const UnsignedWords bytes = reinterpret_cast<const UnsignedWords*>(a + i * width)[v];
+      reinterpret_cast<Words*>(rows[0][i])[v] = Words(bytes << 8) >> 8;
+      reinterpret_cast<Words*>(rows[1][i])[v] = Words(bytes) >> 8;
+    }
+  }
+  for (i64 panel = 0; panel < panels; ++panel)
+    for (i64 j = 0; j < kPanelColumns; j += kVectors * kLanes)
+      multiply_strip(rows, correction, a + kPanelRows * width,
+                     b + panel * kPanelColumns * width + 4 * j, width,
+                     sums + panel * kPanelEntries + j, add);
+}
+
+}  // namespace oz

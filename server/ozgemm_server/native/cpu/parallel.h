@@ -1,0 +1,52 @@
+// Runs numbered tasks on several threads. Threads live for one step, so there is no state to
+// share between calls or to lose in a fork.
+#pragma once
+#include <atomic>
+#include <memory>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#include "../arithmetic/records.h"
+
+#define OZ_EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace oz {
+
+struct Team {
+  i64 threads;
+  const i32* stop;  // another thread sets it to abandon the step
+
+  bool stopped() const { return __atomic_load_n(stop, __ATOMIC_RELAXED); }
+};
+
+// What a step returns in place of its count.
+constexpr i64 kOutOfMemory = -1;
+
+inline i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }
+
+struct NoScratch {};
+
+// Returns the total of run(task, scratch) over the tasks. `cycles` is a rough cost of them all.
+template <class Scratch = NoScratch, class Run>
+i64 run_tasks(const Team& team, i64 tasks, double cycles, Run run) {
+  constexpr double kCyclesWorthAThread = 3e5;
+  const i64 wanted = i64(lesser(double(team.threads), cycles / kCyclesWorthAThread));
+  std::atomic<i64> next{0}, total{0};
+  const auto work = [&] {
+    const std::unique_ptr<Scratch> scratch(new (std::nothrow) Scratch);
+    if (!scratch) return;
+    for (i64 task; (task = next++) < tasks && !team.stopped();) total += run(task, *scratch);
+  };
+  std::vector<std::thread> others;
+  try {
+    for (i64 t = 1; t < lesser(wanted, tasks); ++t) others.emplace_back(work);
+  } catch (const std::exception&) {
+    // The threads that did start share the tasks.
+  }
+  work();
+  for (std::thread& other : others) other.join();
+  return next < tasks && !team.stopped() ? kOutOfMemory : total.load();
+}
+
+}  // namespace oz

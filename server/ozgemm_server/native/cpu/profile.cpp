@@ -1,0 +1,135 @@
+// Passes over a whole operand that summarise each line. Lines or depth must be contiguous.
+#include "../arithmetic/profile.h"
+
+#include "parallel.h"
+
+namespace oz {
+namespace {
+
+bool depth_is_contiguous(const Lines& x) { return x.depth_stride == x.parts || x.depth == 1; }
+
+Profile profile_along(const u64* x, i64 words) {
+  i64 largest = 0, finest = 0;
+  u64 nonzeros = 0, sum = 0, squares = 0;
+  for (i64 w = 0; w < words; ++w) {
+    largest = greater<i64>(largest, unsigned_bits(x[w]));
+    finest = greater<i64>(finest, fineness(x[w]));
+    nonzeros += unsigned_bits(x[w]) != 0;
+  }
+  const i64 shift = grid_shift(largest);
+  for (i64 w = 0; w < words; ++w) {
+    const u64 size = on_grid(x[w], shift);
+    sum += size, squares += size * size;
+  }
+  return {u64(largest), u64(finest), nonzeros, sum, squares};
+}
+
+// The profiles of adjacent lines, a word of each at a time.
+struct Across {
+  static constexpr i64 kWords = 512;
+  i64 largest[kWords], finest[kWords], shift[kWords];
+  u64 nonzeros[kWords], sum[kWords], squares[kWords];
+
+  void profile(const Lines& x, i64 first, i64 count, Profile* out) {
+    const i64 words = count * x.parts, other_part = x.parts - 1;
+    *this = {};
+    for (i64 d = 0; d < x.depth; ++d) {
+      const u64* row = x.at(first, d);
+      OZ_LANES
+      for (i64 w = 0; w < words; ++w) {
+        largest[w] = greater<i64>(largest[w], unsigned_bits(row[w]));
+        finest[w] = greater<i64>(finest[w], fineness(row[w]));
+        nonzeros[w] += unsigned_bits(row[w]) != 0;
+      }
+    }
+    for (i64 w = 0; w < words; ++w) {
+      largest[w] = greater(largest[w], largest[w ^ other_part]);
+      shift[w] = grid_shift(largest[w]);
+    }
+    for (i64 d = 0; d < x.depth; ++d) {
+      const u64* row = x.at(first, d);
+      OZ_LANES
+      for (i64 w = 0; w < words; ++w) {
+        const u64 size = on_grid(row[w], shift[w]);
+        sum[w] += size, squares[w] += size * size;
+      }
+    }
+    for (i64 line = 0; line < count; ++line) out[line] = {};
+    for (i64 w = 0; w < words; ++w) {
+      Profile& p = out[w / x.parts];
+      p.largest = largest[w], p.fineness = greater<u64>(p.fineness, finest[w]);
+      p.nonzeros += nonzeros[w], p.sum += sum[w], p.squares += squares[w];
+    }
+  }
+};
+
+// Runs tasks of visit(line, position) over blocks of 64 x 64, in the order of memory, then
+// finish(scratch) after each block.
+template <class Scratch, class Visit, class Finish>
+i64 each_element(const Team& team, const Lines& x, Visit visit, Finish finish) {
+  const i64 blocks = ceil_div(x.depth, 64);
+  const auto run = [&](i64 task, Scratch& scratch) {
+    const i64 line0 = task / blocks * 64, line1 = lesser(line0 + 64, x.count);
+    const i64 d0 = task % blocks * 64, d1 = lesser(d0 + 64, x.depth);
+    if (depth_is_contiguous(x)) {
+      for (i64 line = line0; line < line1; ++line)
+        for (i64 d = d0; d < d1; ++d) visit(scratch, line, d);
+    } else {
+      for (i64 d = d0; d < d1; ++d)
+        for (i64 line = line0; line < line1; ++line) visit(scratch, line, d);
+    }
+    finish(scratch, line0, line1, d0 / 64);
+    return 0;
+  };
+  return run_tasks<Scratch>(team, ceil_div(x.count, 64) * blocks, 4.0 * x.count * x.depth, run);
+}
+
+}  // namespace
+
+OZ_EXPORT i64 oz_profile(const Team& team, const Lines& x, Profile* out) {
+  const bool along = depth_is_contiguous(x);
+  const i64 share = ceil_div(ceil_div(x.count, team.threads), 8) * 8;
+  const i64 step = along ? ceil_div(1 << 14, x.depth) : lesser(Across::kWords / x.parts, share);
+  const auto run = [&](i64 task, Across& across) {
+    const i64 first = task * step, count = lesser(step, x.count - first);
+    if (!along) return across.profile(x, first, count, out + first), 0;
+    for (i64 line = first; line < first + count; ++line)
+      out[line] = profile_along(x.at(line, 0), x.depth * x.parts);
+    return 0;
+  };
+  return run_tasks<Across>(team, ceil_div(x.count, step), 4.0 * x.count * x.depth, run);
+}
+
+// Adds to lost[s] the mantissa bits that s + 1 slices lose over the finite lines.
+OZ_EXPORT i64 oz_losses(const Team& team, const Lines& x, const Scale* scales, i64 slice_bits,
+                        u64* lost) {
+  struct Block {
+    u32 lost[kMaxSlices] = {};
+  };
+  const auto visit = [&](Block& block, i64 line, i64 d) {
+    if (!(scales[line].norm >= 0)) return;
+    for (i64 part = 0; part < x.parts; ++part)
+      add_losses(x.at(line, d)[part], scales[line].shift, i32(slice_bits), block.lost);
+  };
+  return each_element<Block>(team, x, visit, [&](Block& block, i64, i64, i64) {
+    for (int s = 0; s < kMaxSlices; ++s)
+      __atomic_fetch_add(lost + s, block.lost[s], __ATOMIC_RELAXED);
+    block = {};
+  });
+}
+
+OZ_EXPORT i64 oz_masks(const Team& team, const Lines& x, const u8* finite, u64* masks) {
+  struct Block {
+    u64 mask[64] = {};
+  };
+  const auto visit = [&](Block& block, i64 line, i64 d) {
+    block.mask[line & 63] |= u64(in_pattern(x.at(line, d), x.parts, finite[line])) << (d & 63);
+  };
+  return each_element<Block>(team, x, visit, [&](Block& block, i64 line0, i64 line1, i64 word) {
+    for (i64 line = line0; line < line1; ++line)
+      masks[line * ceil_div(x.depth, 64) + word] = block.mask[line & 63];
+    block = {};
+  });
+}
+
+}  // namespace oz

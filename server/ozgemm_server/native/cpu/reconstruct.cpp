@@ -1,0 +1,116 @@
+// Turns a tile's sums into float64 entries, and marks those that it cannot certify.
+#include "../arithmetic/decode.h"
+#include "kernel.h"
+#include "parallel.h"
+
+namespace oz {
+namespace {
+
+constexpr int kLanes = kPanelColumns;
+constexpr i64 kTaskRows = 16, kTaskColumns = 16 * kLanes;
+
+struct Tile {
+  const Scheme& scheme;
+  const Sums& sums;
+  const Scale *rows, *columns;
+  const Result& result;
+};
+
+struct Scratch {
+  // The columns' scales, field by field.
+  alignas(64) double moved[kTaskColumns], norm[kTaskColumns], step[kTaskColumns];
+  alignas(64) i64 shift[kTaskColumns];
+  alignas(64) i32 residues[kMaxModuli][kLanes];
+  alignas(64) u64 high[2][kLanes], low[2][kLanes], doubtful[kLanes];
+};
+
+template <Goal goal>
+void decode_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
+  const Scheme& scheme = tile.scheme;
+  const i64 at = row * tile.sums.columns + column, stride = tile.sums.stride;
+  const i8* entries = tile.sums.residues + at;
+  for (int i = 0; i < scheme.moduli; ++i) {
+    OZ_LANES
+    for (int l = 0; l < kLanes; ++l)
+      s.residues[i][l] = part_residue(scheme, part, i, entries + l, stride);
+  }
+  alignas(64) Wholes<kLanes> x;
+  rebuild(scheme, part, [&](int i, int l) { return s.residues[i][l]; }, x);
+
+  static constexpr i64 kNoMagnitudes[kLanes] = {};
+  const i64* magnitudes = scheme.magnitudes ? tile.sums.totals + at : kNoMagnitudes;
+  const Scale scale = tile.rows[row];
+  const i64 first = column % kTaskColumns;
+  OZ_LANES
+  for (int l = 0; l < kLanes; ++l) {
+    const i64 j = first + l, by = -scale.shift - s.shift[j];
+    const double error = rounding_bound(scale.moved, scale.norm, s.moved[j], s.norm[j]) + x.lost[l];
+    const double size = to_double(magnitudes[l]) * scale.step * s.step[j];
+    s.doubtful[l] |= !certified<goal>(scheme.tolerance, x.high[l], x.low[l], error, size, by);
+    s.high[part][l] = to_bits(scaled(x.high[l], by));
+    if (goal == kDoubleDouble) s.low[part][l] = to_bits(scaled(x.low[l], by));
+  }
+}
+
+void sum_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
+  const i64 stride = tile.sums.stride;
+  const i64* levels = tile.sums.totals + part * stride + row * tile.sums.columns + column;
+  for (i64 l = 0; l < lesser<i64>(kLanes, tile.result.columns - column); ++l) {
+    s.high[part][l] = sum_levels(tile.scheme, levels + l, tile.scheme.parts * stride,
+                                 tile.rows[row], tile.columns[column + l]);
+    s.doubtful[l] |= s.high[part][l] == kDoubtful;
+  }
+}
+
+void interleave(const u64 (&from)[2][kLanes], i64 parts, i64 count, u64* to) {
+  if (parts == 1) return void(__builtin_memcpy(to, from[0], count * sizeof(u64)));
+  OZ_LANES
+  for (i64 l = 0; l < count; ++l) to[2 * l] = from[0][l], to[2 * l + 1] = from[1][l];
+}
+
+i64 reconstruct_block(const Tile& tile, i64 row0, i64 column0, Scratch& s) {
+  const Result& result = tile.result;
+  const i64 parts = tile.scheme.parts, column1 = lesser(column0 + kTaskColumns, result.columns);
+  const auto decode = tile.scheme.slices                  ? sum_part
+                      : tile.scheme.goal == kNearest      ? decode_part<kNearest>
+                      : tile.scheme.goal == kDoubleDouble ? decode_part<kDoubleDouble>
+                                                          : decode_part<kTolerance>;
+  for (i64 j = 0; j < ceil_div(column1 - column0, kLanes) * kLanes; ++j) {
+    const Scale& scale = tile.columns[lesser(column0 + j, column1 - 1)];
+    s.moved[j] = scale.moved, s.norm[j] = scale.norm, s.step[j] = scale.step;
+    s.shift[j] = scale.shift;
+  }
+  i64 doubtful = 0;
+  for (i64 row = row0; row < lesser(row0 + kTaskRows, result.rows); ++row) {
+    for (i64 column = column0; column < column1; column += kLanes) {
+      const i64 count = lesser<i64>(kLanes, column1 - column);
+      for (u64& flag : s.doubtful) flag = 0;
+      for (int part = 0; part < parts; ++part) decode(tile, row, column, part, s);
+      for (i64 l = 0; l < count; ++l) {
+        s.high[0][l] = s.doubtful[l] ? kDoubtful : s.high[0][l];
+        doubtful += s.doubtful[l];
+      }
+      const i64 at = row * result.stride + column * parts;
+      interleave(s.high, parts, count, result.high + at);
+      if (result.low) interleave(s.low, parts, count, result.low + at);
+    }
+  }
+  return doubtful;
+}
+
+}  // namespace
+
+// Returns the number of entries marked kDoubtful.
+OZ_EXPORT i64 oz_reconstruct(const Team& team, const Scheme& scheme, const Sums& sums,
+                             const Scale* rows, const Scale* columns, const Result& result) {
+  const Tile tile{scheme, sums, rows, columns, result};
+  const i64 across = ceil_div(result.columns, kTaskColumns);
+  const auto run = [&](i64 task, Scratch& scratch) {
+    return reconstruct_block(tile, task / across * kTaskRows, task % across * kTaskColumns,
+                             scratch);
+  };
+  const double cycles = 40.0 * scheme.parts * result.rows * result.columns;
+  return run_tasks<Scratch>(team, ceil_div(result.rows, kTaskRows) * across, cycles, run);
+}
+
+}  // namespace oz
