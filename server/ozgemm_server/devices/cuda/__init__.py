@@ -1,0 +1,1 @@
+"""The CUDA device. Its modules, except `source`, load CuPy."""
