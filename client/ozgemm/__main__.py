@@ -1,0 +1,5 @@
+import sys
+
+from ozgemm.cli.main import main
+
+sys.exit(main())

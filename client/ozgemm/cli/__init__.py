@@ -1,0 +1,1 @@
+"""The `ozgemm` command: one module a subcommand."""

@@ -1,0 +1,119 @@
+"""Measure throughput against NumPy's DGEMM and ZGEMM, in interleaved runs."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from ozgemm.cli.info import describe_devices
+from ozgemm.cli.multiply import read_operand
+from ozgemm.cli.options import add_hints, connect, hints, positive
+from ozgemm.client import OzClient
+from ozgemm.reference import spread
+from ozgemm.reports import PHASES, Report
+from ozgemm.wire import Array
+
+# OpenBLAS's threads spin for a while after a product, on cores that a local server needs.
+SETTLE_SECONDS = 0.25
+
+
+@dataclass(frozen=True)
+class Comparison:
+    ratios: list[float]  # of compute_seconds to NumPy's time, run by run
+    numpy_seconds: float
+    report: Report  # of the median run
+
+
+def compare(client: OzClient, a: Array, b: Array, repeats: int, **given: Any) -> Comparison:
+    out = a @ b
+    client.matmul(a, b, out, **given)  # both sides touch their memory before they are timed
+    times, reports = [], []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        np.matmul(a, b, out=out)
+        times.append(time.perf_counter() - start)
+        time.sleep(SETTLE_SECONDS)
+        reports.append(client.matmul(a, b, out, return_report=True, **given)[1])
+    ratios = [
+        report.compute_seconds / seconds for report, seconds in zip(reports, times, strict=True)
+    ]
+    return Comparison(
+        ratios, median(times), sorted(reports, key=lambda r: r.compute_seconds)[repeats // 2]
+    )
+
+
+def _shape(text: str) -> tuple[int, ...]:
+    sizes = tuple(map(positive, text.lower().split("x")))
+    if len(sizes) not in (1, 3):
+        raise argparse.ArgumentTypeError(f"{text!r} is not N or MxNxK")
+    return sizes * (3 // len(sizes))
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help="matrices to square; A @ A.T if not square",
+    )
+    add(
+        "--size",
+        type=_shape,
+        action="append",
+        metavar="N|MxNxK",
+        help="may be repeated (default: 1024 and 2048)",
+    )
+    add("--type", choices=["real", "complex", "both"], default="both", help="default: both")
+    add("--phi", type=float, default=1.0, help="the spread of the exponents (default: 1)")
+    add("--repeats", type=positive, default=3, metavar="N", help="default: 3")
+    add_hints(parser)
+
+
+def _operands(client: OzClient, options: argparse.Namespace) -> Iterator[tuple[str, Array, Array]]:
+    for path in options.files:
+        a = read_operand(client, path)
+        if a.ndim != 2 or not a.size:
+            raise ValueError(f"{path} has shape {a.shape}, not that of a matrix with entries")
+        a = np.array(a, complex if a.dtype.kind == "c" else float, order="C")
+        yield path.name, a, (a if a.shape[0] == a.shape[1] else a.T).copy()
+    rng = np.random.default_rng(0)
+    for m, n, k in options.size or ([] if options.files else [(1024,) * 3, (2048,) * 3]):
+        for kind in ("real", "complex") if options.type == "both" else (options.type,):
+            a, b = (
+                spread(rng, shape, options.phi, kind == "complex") for shape in ((m, k), (k, n))
+            )
+            yield f"{m}x{n}x{k}", a, b
+
+
+def _show(name: str, a: Array, b: Array, result: Comparison) -> None:
+    report, ratio = result.report, median(result.ratios)
+    gemm, flops = ("zgemm", 8) if a.dtype.kind == "c" else ("dgemm", 2)
+    gigaflops = flops * a.size * b.shape[1] / 1e9
+    ours, theirs = gigaflops / report.compute_seconds, gigaflops / result.numpy_seconds
+    phases = ", ".join(f"{phase} {report.phase_seconds[phase]:.3f}" for phase in PHASES)
+    print(
+        f"\n{gemm} {name}: {1 / ratio:.2f}x NumPy's throughput, {ratio:.2f}x its time "
+        f"({min(result.ratios):.2f} to {max(result.ratios):.2f})\n"
+        f"  {ours:.1f} GFLOPS against {theirs:.1f}; {report.int8_products} INT8 products, "
+        f"{report.repaired_entries} entries repaired\n  seconds: {phases}",
+        flush=True,
+    )
+
+
+def main(options: argparse.Namespace) -> int:
+    given = hints(options)
+    with connect(options) as client:
+        print(
+            f"{describe_devices(client)}, against NumPy on this machine; "
+            f"medians of {options.repeats} runs"
+        )
+        for name, a, b in _operands(client, options):
+            _show(name, a, b, compare(client, a, b, options.repeats, **given))
+    return 0

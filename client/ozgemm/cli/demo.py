@@ -1,0 +1,54 @@
+"""Multiply two matrices, and show the time and the error beside NumPy's."""
+
+import argparse
+import time
+from fractions import Fraction
+from statistics import mean
+
+import numpy as np
+
+from ozgemm.cli.info import describe_devices
+from ozgemm.cli.options import connect, positive
+from ozgemm.reference import ExactProduct, some_entries, spread
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--size", type=positive, default=1024, metavar="N", help="default: 1024")
+
+
+def main(options: argparse.Namespace) -> int:
+    rng, n = np.random.default_rng(0), options.size
+    a, b = spread(rng, (n, n), 1), spread(rng, (n, n), 1)
+    exact, entries = ExactProduct(a, b), some_entries((n, n), 20, rng)
+    true = {entry: exact.entry(*entry)[0][0] for entry in entries}
+    with connect(options) as client:
+        print(f"A {n} x {n} product on {describe_devices(client)}.")
+        print(f"Errors are relative, over {len(entries)} entries, against exact arithmetic.\n")
+        print(f"{'':24}{'seconds':>8}{'mean error':>12}{'largest':>10}{'INT8 products':>15}")
+        rows = []
+        for accuracy, tolerance in (("fp64", 2.0**-52), ("exact", None)):
+            for _ in range(2):  # the first touches new memory
+                c, report = client.dgemm(a, b, accuracy=accuracy, return_report=True)
+            if fault := exact.fault(entries, tolerance, c):
+                print(f"WRONG with accuracy={accuracy}: {fault}")
+                return 1
+            rows.append(
+                (f'ozgemm accuracy="{accuracy}"', c, report.compute_seconds, report.int8_products)
+            )
+        for _ in range(2):
+            start = time.perf_counter()
+            c = a @ b
+        rows.insert(0, ("NumPy", c, time.perf_counter() - start, 0))
+        for name, c, seconds, products in rows:
+            errors = [float(abs(Fraction(c[entry]) / value - 1)) for entry, value in true.items()]
+            print(
+                f"{name:24}{seconds:8.3f}{mean(errors):12.1e}{max(errors):10.1e}"
+                f"{products or '':>15}"
+            )
+        left, right = np.array([[1e16, 1, -1e16]]), np.ones((3, 1))
+        ours = client.dgemm(left, right, accuracy="exact").item()
+        print(
+            f"\n[1e16, 1, -1e16] . [1, 1, 1] is {(left @ right).item():g} in NumPy "
+            f"and {ours:g} here."
+        )
+    return 0

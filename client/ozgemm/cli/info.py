@@ -1,0 +1,32 @@
+"""Show a server's version, devices and memory."""
+
+import argparse
+
+from ozgemm.cli.options import connect
+from ozgemm.client import OzClient
+from ozgemm.sizes import format_size
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has none of its own."""
+
+
+def describe_devices(client: OzClient) -> str:
+    return "; ".join(f"{device.name} ({device.description})" for device in client.info().devices)
+
+
+def main(options: argparse.Namespace) -> int:
+    with connect(options) as client:
+        info = client.info()
+    print(f"ozgemm {info.version} at {options.server or 'a private server'}")
+    print(
+        f"host memory: {format_size(info.host_memory_bytes)}, "
+        f"{format_size(info.host_reserved_bytes)} reserved"
+    )
+    for device in info.devices:
+        power = "no power sensor" if device.power_watts is None else f"{device.power_watts:.0f} W"
+        print(
+            f"{device.name}: {device.description}, "
+            f"{format_size(device.memory_bytes)} of working memory, {power}"
+        )
+    return 0

@@ -1,0 +1,80 @@
+"""The flags that several commands share."""
+
+import argparse
+import os
+from typing import Any
+
+from ozgemm.client import OzClient
+from ozgemm.credentials import Tls, read_token
+from ozgemm.hints import set_hints
+from ozgemm.v1 import gemm_pb2 as pb
+
+
+def add_connection(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "server", "Each is also a variable: --tls-ca is OZGEMM_TLS_CA."
+    )
+    for name, placeholder, text in (
+        ("server", "ADDRESS", "host:port (default: start a private server)"),
+        ("device", "DEVICE", "for the private server: auto, cpu, cuda or cuda:N"),
+        ("token-file", "FILE", "holds the server's bearer token"),
+        ("tls-ca", "FILE", "use TLS, trusting this authority"),
+        ("client-cert", "FILE", "use TLS, with this client certificate"),
+        ("client-key", "FILE", "its key"),
+    ):
+        default = os.environ.get("OZGEMM_" + name.upper().replace("-", "_")) or None
+        group.add_argument(f"--{name}", metavar=placeholder, default=default, help=text)
+    is_set = os.environ.get("OZGEMM_TLS", "").lower() not in ("", "0", "false", "no")
+    group.add_argument(
+        "--tls",
+        action="store_true",
+        default=is_set,
+        help="use TLS, trusting the public authorities",
+    )
+
+
+def connect(options: argparse.Namespace) -> OzClient:
+    if not options.server:
+        return OzClient.local(device=options.device)
+    tls = Tls(ca=options.tls_ca, cert=options.client_cert, key=options.client_key)
+    token = read_token(options.token_file) if options.token_file else None
+    return OzClient(options.server, token=token, tls=tls if options.tls or tls != Tls() else None)
+
+
+def _number_or_word(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def add_hints(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--accuracy",
+        type=_number_or_word,
+        help="fp64 (default), a tolerance such as 1e-8, exact or native",
+    )
+    add(
+        "--splits", type=_number_or_word, help="the paper's scheme instead: 1 to 32 slices, or auto"
+    )
+    add(
+        "--max-mantissa-loss",
+        type=_number_or_word,
+        metavar="BITS",
+        help="for --splits auto (default: 0)",
+    )
+
+
+def hints(options: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in ("accuracy", "splits", "max_mantissa_loss")}
+    set_hints(pb.Multiply(), **given)  # a bad one is refused before anything starts
+    return given
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive integer")
+    return int(text)

@@ -1,0 +1,115 @@
+"""Qualify a server: hard products, judged against exact arithmetic."""
+
+import argparse
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import numpy as np
+
+from ozgemm.cli.info import describe_devices
+from ozgemm.cli.options import connect
+from ozgemm.client import OzClient
+from ozgemm.errors import OzError, UnavailableError
+from ozgemm.reference import ExactProduct, some_entries, span_everywhere, spread
+from ozgemm.wire import Array
+
+_EXACT_TERMS = 400_000  # for each case, in Python's integers
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help="leave out the large cases")
+
+
+def _cases(rng: np.random.Generator, quick: bool) -> Iterator[tuple[str, Array, Array]]:
+    def pair(
+        m: int, n: int, k: int, phi: float = 1, is_complex: bool = False
+    ) -> tuple[Array, Array]:
+        return spread(rng, (m, k), phi, is_complex), spread(rng, (k, n), phi, is_complex)
+
+    for shape in ((1, 1, 1), (2, 301, 203), (67, 129, 35), (131, 61, 259)):
+        yield "odd shape {}x{}x{}".format(*shape), *pair(*shape)
+    for phi in (0.1, 4, 12):
+        yield f"exponent spread {phi}", *pair(150, 140, 300, phi)
+    for phi in (1, 6):
+        yield f"complex, spread {phi}", *pair(90, 110, 170, phi, is_complex=True)
+    a, b = pair(100, 100, 150)
+    yield "column-major", np.asfortranarray(a), np.asfortranarray(b)
+    yield "subnormal results", a * 1e-160, b * 1e-158
+    yield "near overflow", a * 1e154, b * 1e153
+    yield "sparse", a * (rng.random(a.shape) < 0.03), b * (rng.random(b.shape) < 0.03)
+    yield "triangular", np.tril(a), np.tril(b)
+    a[::37, 5], b[5] = 1e40, 0
+    yield "a few rows to repair", a, b
+    yield "every entry to repair", *span_everywhere(rng, 120, 400)
+    a = rng.standard_normal((150, 150))
+    yield "cancellation", a, np.linalg.inv(a)
+    if not quick:
+        yield (
+            "inner dimension past INT32",
+            np.full((24, 140_001), 1 - 2.0**-53),
+            -np.abs(pair(1, 24, 140_001)[1]),
+        )
+        yield "many rows, in tiles", *pair(70_001, 40, 50)
+        yield "large", *pair(1500, 1300, 1100)
+        yield "large and complex", *pair(700, 800, 900, 2, is_complex=True)
+
+
+def _fault(
+    client: OzClient, tiled: OzClient | None, a: Array, b: Array, rng: np.random.Generator
+) -> str | None:
+    exact = ExactProduct(a, b)
+    entries = some_entries((len(a), b.shape[1]), int((_EXACT_TERMS / len(b)) ** 0.5), rng)
+    default, rounded = client.matmul(a, b), client.matmul(a, b, accuracy="exact")
+    faults = {
+        "fp64": exact.fault(entries, 2.0**-52, default),
+        "1e-8": exact.fault(entries, 1e-8, client.matmul(a, b, accuracy=1e-8)),
+        "exact": exact.fault(entries, None, rounded),
+        "double-double": exact.fault(entries, 2.0**-104, *client.matmul_dd(a, b)),
+    }
+    # The sample leaves most entries out. These checks see all of them, and so would a race.
+    if not np.array_equal(client.matmul(b.T, a.T, accuracy="exact").T, rounded):
+        faults["transposed"] = "the bits differ"
+    if not np.array_equal((tiled or client).matmul(a, b), default):
+        faults["in small tiles" if tiled else "repeated"] = "the bits differ"
+    return next((f"{mode}: {fault}" for mode, fault in faults.items() if fault), None)
+
+
+def _special_values_fault(client: OzClient) -> str | None:
+    a, b = np.ones((70, 90)), np.ones((90, 80))
+    a[3, 7], a[9, 1], b[7, 2], b[7, 5] = np.inf, np.nan, 0, -1
+    expected = np.repeat(b.sum(axis=0, keepdims=True), 70, axis=0)
+    expected[3], expected[3, 2], expected[3, 5], expected[9] = np.inf, np.nan, -np.inf, np.nan
+    for result in (client.dgemm(a, b), client.dgemm(a, b, splits=3)):
+        if not np.array_equal(result, expected, equal_nan=True):
+            return "they reach the wrong entries"
+    return None
+
+
+def main(options: argparse.Namespace) -> int:
+    rng, faults = np.random.default_rng(0), []
+
+    def show(name: str, fault: str | None) -> None:
+        print(f"FAIL  {name}: {fault}" if fault else f"ok    {name}", flush=True)
+        faults.append(fault)
+
+    with ExitStack() as stack:
+        client = stack.enter_context(connect(options))
+        print(f"Testing {describe_devices(client)}")
+        tiled = None
+        if not options.server:
+            tiled = stack.enter_context(OzClient.local(device=options.device, device_memory="8MiB"))
+        for name, a, b in _cases(rng, options.quick):
+            try:
+                show(name, _fault(client, tiled, a, b, rng))
+            except UnavailableError:
+                raise
+            except OzError as error:
+                show(name, str(error))
+        show("NaN and Inf", _special_values_fault(client))
+    failed = sum(map(bool, faults))
+    print(
+        f"FAILED {failed} of {len(faults)} cases: do not use this server"
+        if failed
+        else f"PASSED all {len(faults)} cases"
+    )
+    return int(failed > 0)

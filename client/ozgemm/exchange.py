@@ -1,0 +1,154 @@
+"""One attempt at a Call, without the input and output: both clients drive it."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from ozgemm import wire
+from ozgemm.calls import Call
+from ozgemm.errors import ServerError
+from ozgemm.reports import Progress, read_report
+from ozgemm.shapes import transposed
+from ozgemm.v1 import gemm_pb2 as pb
+from ozgemm.wire import Array
+
+_PHASES = {pb.PHASE_QUEUE: "queue", pb.PHASE_UPLOAD: "upload", pb.PHASE_COMPUTE: "compute"}
+# A unary call has no progress messages, so it must be brief as well as small.
+_UNARY_BYTES, _UNARY_MULTIPLY_ADDS = 1 << 19, 1 << 24
+
+
+class _Scatter(wire.Filler):
+    """Fills an array of any strides and type, without a second array as large."""
+
+    def __init__(self, out: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__([])
+        self._out, self._dtype, self._partial = np.asarray(out), dtype, b""
+        self.expected = out.size * dtype.itemsize
+
+    def _store(self, offset: int, data: memoryview) -> None:
+        whole = self._partial + data
+        first, count = offset // self._dtype.itemsize, len(whole) // self._dtype.itemsize
+        self._out.flat[first : first + count] = np.frombuffer(whole, self._dtype, count)
+        self._partial = whole[count * self._dtype.itemsize :]
+
+
+class Exchange:
+    def __init__(self, call: Call, request_id: str) -> None:
+        self._call, self._request_id = call, request_id
+        self.is_unary = (
+            max(call.input_bytes, call.output_bytes) <= _UNARY_BYTES
+            and call.multiply_adds <= _UNARY_MULTIPLY_ADDS
+        )
+        self.admitted = False
+        self.outcome: pb.Outcome | None = None
+        self._upload_error: Exception | None = None
+        self._download_start: float | None = None
+        out = call.out
+        # An input must stay whole until the end, in case it has to be sent again.
+        if out is None or any(np.may_share_memory(out, x) for x, _ in call.inputs):
+            shape = transposed(call.shape) if call.column_major else call.shape
+            self._arrays = (
+                [] if call.keep else [np.empty(shape, call.dtype) for _ in range(call.outputs)]
+            )
+            self._filler = wire.Filler(self._arrays)
+        else:
+            self._arrays = [out]
+            direct = out.dtype == call.dtype and out.flags.c_contiguous
+            self._filler = wire.Filler([np.asarray(out)]) if direct else _Scatter(out, call.dtype)
+
+    def _pieces(self) -> Iterator[memoryview]:
+        for array, dtype in self._call.inputs:
+            yield from wire.pieces(array, dtype)
+
+    def unary_request(self) -> bytes:
+        data = b"".join(self._pieces())
+        return pb.RunUnaryRequest(header=self._call.header, data=data).SerializeToString()
+
+    def header(self) -> bytes:
+        return pb.RunRequest(header=self._call.header).SerializeToString()
+
+    def chunks(self) -> Iterator[bytes]:
+        """Nothing unless `admitted`. After an error it ends short, which the server refuses."""
+        offset = 0
+        try:
+            for piece in self._pieces() if self.admitted else ():
+                yield wire.encode_chunk(offset, piece)
+                offset += len(piece)
+        except Exception as error:  # gRPC would swallow it
+            self._upload_error = error
+
+    def raise_upload_error(self) -> None:
+        if self._upload_error:
+            raise self._upload_error from None
+
+    def _broken(self, error: Exception | str) -> ServerError:
+        return ServerError(
+            f"the server's answer is malformed: {error}. [request {self._request_id}]"
+        )
+
+    def _tell(self, phase: str, fraction: float) -> None:
+        if self._call.progress:
+            self._call.progress(Progress(phase, fraction))
+
+    def _add(self, offset: int, data: memoryview | bytes) -> None:
+        self._download_start = self._download_start or time.perf_counter()
+        try:
+            self._filler.add(offset, data)
+        except ValueError as error:
+            raise self._broken(error) from None
+        self._tell("download", self._filler.received / max(self._filler.expected, 1))
+
+    def _parse(self, kind: Any, message: bytes) -> Any:
+        try:
+            return kind.FromString(message)
+        except DecodeError as error:
+            raise self._broken(error) from None
+
+    def receive_unary(self, message: bytes) -> None:
+        response = self._parse(pb.RunUnaryResponse, message)
+        self._add(0, response.data)
+        self.outcome = response.outcome if response.HasField("outcome") else None
+
+    def receive(self, message: bytes) -> None:
+        if chunk := wire.decode_chunk(message):
+            return self._add(*chunk)
+        response = self._parse(pb.RunResponse, message)
+        if phase := _PHASES.get(response.progress.phase):
+            self.admitted |= phase != "queue"
+            self._tell(phase, response.progress.fraction)
+        if data := response.data:
+            self._add(response.offset, data)
+        if response.HasField("outcome"):
+            self.outcome = response.outcome
+
+    def finish(self) -> pb.Outcome:
+        """Raises unless the whole answer has come."""
+        try:
+            self._filler.finish()
+        except ValueError as error:
+            raise self._broken(error) from None
+        if (
+            self.outcome is None
+            or len(self.outcome.handles) != self._call.keep * self._call.outputs
+        ):
+            raise self._broken("its outcome is missing")
+        return self.outcome
+
+    def arrays(self) -> list[Any]:
+        call = self._call
+        if call.out is not None:
+            if self._arrays[0] is not call.out:
+                call.out[...] = self._arrays[0]
+            return [call.out]
+        if call.column_major:
+            return [array.swapaxes(-1, -2) for array in self._arrays]
+        return [array if array.ndim else array[()] for array in self._arrays]
+
+    def with_report(self, value: Any, outcome: pb.Outcome) -> Any:
+        if not self._call.return_report:
+            return value
+        seconds = time.perf_counter() - self._download_start if self._download_start else 0.0
+        return value, read_report(outcome.report, seconds, self._request_id)

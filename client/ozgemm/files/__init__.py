@@ -1,0 +1,1 @@
+"""The matrix files that the command line reads and writes."""

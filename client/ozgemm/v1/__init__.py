@@ -1,0 +1,1 @@
+"""Messages generated from proto/ozgemm/v1/gemm.proto by `make stubs`."""

@@ -1,0 +1,1 @@
+"""Who runs when: the host ledger, the queue for devices, and resident matrices."""

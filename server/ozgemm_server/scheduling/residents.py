@@ -1,0 +1,92 @@
+"""Arrays that stay between calls, for as long as their leases are renewed."""
+
+import secrets
+import time
+from dataclasses import dataclass, field
+
+from ozgemm_server.devices.interface import Array
+from ozgemm_server.devices.workspace import Memo
+from ozgemm_server.scheduling.ledger import Ledger, Reservation
+
+_RECORD_BYTES = 1024  # also bounds how many empty arrays can be kept
+_PROFILE_BYTES = 40  # for each line
+_SHORTEST_PROFILED = 32
+
+
+class UnknownHandleError(Exception):
+    def __str__(self) -> str:
+        return (
+            "the resident matrix is not on this server: it was released, its lease ran out, "
+            "or the server has restarted"
+        )
+
+
+def _is_profiled(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and min(shape) >= _SHORTEST_PROFILED
+
+
+def bookkeeping_bytes(shape: tuple[int, ...]) -> int:
+    return _RECORD_BYTES + _PROFILE_BYTES * sum(shape) * _is_profiled(shape)
+
+
+@dataclass(eq=False)
+class Stored:
+    array: Array
+    size: int
+    expires: float = 0.0
+    holders: int = 1  # its lease, and each call that uses it
+    memo: Memo = field(default_factory=Memo)
+
+    def memo_for(self, shape: tuple[int, ...]) -> Memo | None:
+        """Only the profiles of the array's own shape were paid for."""
+        return self.memo if shape == self.array.shape and _is_profiled(shape) else None
+
+
+class Residents:
+    def __init__(self, ledger: Ledger, lease_seconds: float) -> None:
+        self._ledger = ledger
+        self.lease_seconds = lease_seconds
+        self._by_handle: dict[str, Stored] = {}
+
+    def __len__(self) -> int:
+        return len(self._by_handle)
+
+    def add(self, array: Array, reservation: Reservation) -> str:
+        stored = Stored(array, array.nbytes + bookkeeping_bytes(array.shape))
+        self._ledger.keep(reservation, stored.size)
+        handle = secrets.token_urlsafe(24)
+        self._by_handle[handle] = stored
+        self.renew(handle)
+        return handle
+
+    def renew(self, handle: str) -> None:
+        if stored := self._by_handle.get(handle):
+            stored.expires = time.monotonic() + self.lease_seconds
+
+    def borrow(self, handle: str) -> Stored:
+        """The array stays on the ledger until it is given back, even if it is released."""
+        stored = self._by_handle.get(handle)
+        if stored is None:
+            raise UnknownHandleError
+        self.renew(handle)
+        stored.holders += 1
+        return stored
+
+    def give_back(self, stored: Stored) -> None:
+        stored.holders -= 1
+        if stored.holders == 0:
+            stored.memo.alive = False
+            stored.memo.profiles.clear()
+            self._ledger.release_kept(stored.size)
+
+    def release(self, handle: str) -> None:
+        if stored := self._by_handle.pop(handle, None):
+            self.give_back(stored)
+
+    def expire(self) -> None:
+        now = time.monotonic()
+        for handle, stored in list(self._by_handle.items()):
+            if stored.holders > 1:
+                self.renew(handle)
+            elif stored.expires < now:
+                self.release(handle)

@@ -1,0 +1,71 @@
+"""Opens the devices that were asked for, and lets only those that multiply correctly serve."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from threadpoolctl import threadpool_limits
+
+from ozgemm_server.devices.cpu import CpuDevice
+from ozgemm_server.devices.interface import Device, DeviceUnavailableError
+from ozgemm_server.devices.power import Sensor, nvml_sensor, rapl_sensor
+from ozgemm_server.devices.workspace import MINIMUM_BYTES
+from ozgemm_server.engine.known_answer import check_known_answers
+from ozgemm_server.scheduling.machine import usable_memory
+from ozgemm_server.scheduling.workers import Lane, Worker
+
+log = logging.getLogger("ozgemm")
+
+LEAST_DEVICE_MEMORY = 4 * MINIMUM_BYTES
+_MOST_EXPRESS_BYTES = 64 << 20
+_MOST_DEFAULT_CPU_BYTES = 4 << 30  # larger tiles gain a CPU nothing
+
+
+def _worker(open_device: Callable[[int], Device], budget: int, sensor: Sensor | None) -> Worker:
+    express = min(max(budget // 16, MINIMUM_BYTES), _MOST_EXPRESS_BYTES)
+    lanes = Lane(open_device(budget - express), False), Lane(open_device(express), True)
+    for lane in lanes:
+        lane.thread.submit(check_known_answers, lane.device).result()
+    return Worker(*lanes, sensor)
+
+
+def _cpu_worker(budget: int | None, threads: int) -> Worker:
+    threadpool_limits(threads)  # for accuracy="native"
+    budget = budget or max(min(usable_memory() // 4, _MOST_DEFAULT_CPU_BYTES), LEAST_DEVICE_MEMORY)
+    return _worker(lambda size: CpuDevice(size, threads), budget, rapl_sensor())
+
+
+def _cuda_workers(indices: tuple[int, ...], budget: int | None) -> list[Worker]:
+    try:
+        from ozgemm_server.devices.cuda.discovery import find_gpus
+
+        gpus = find_gpus(indices)
+        from ozgemm_server.devices.cuda.device import CudaDevice  # loads cuBLAS
+    except ImportError as error:
+        raise DeviceUnavailableError(
+            f"CuPy or a CUDA library cannot be loaded ({' '.join(str(error).split())[:300]}); "
+            "reinstall ozgemm with the extra [cuda13], or [cuda12] for a driver older than 580"
+        ) from error
+    return [
+        _worker(
+            partial(CudaDevice, gpu),
+            budget or max(gpu.free_bytes * 4 // 5, LEAST_DEVICE_MEMORY),
+            nvml_sensor(gpu.pci_bus_id),
+        )
+        for gpu in gpus
+    ]
+
+
+def open_workers(
+    kind: str, indices: tuple[int, ...], budget: int | None, threads: int
+) -> list[Worker]:
+    """`kind` is "auto", "cpu" or "cuda". With no `indices`, "cuda" means every usable GPU."""
+    if kind == "cpu":
+        return [_cpu_worker(budget, threads)]
+    try:
+        return _cuda_workers(indices, budget)
+    except DeviceUnavailableError as error:
+        if kind == "cuda":
+            raise
+        log.info("using the CPU, as no GPU is usable", extra={"fields": {"reason": str(error)}})
+    return [_cpu_worker(budget, threads)]

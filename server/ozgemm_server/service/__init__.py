@@ -1,0 +1,1 @@
+"""gRPC in and out: settings, validation, authentication, health, metrics and logs."""

@@ -1,0 +1,32 @@
+"""One JSON object a line, so that nothing a client sends can forge a line or a field."""
+
+import json
+import logging
+from datetime import UTC, datetime
+from typing import Any
+
+_log = logging.getLogger("ozgemm")
+
+
+class _JsonLines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "message": record.getMessage(),
+            **getattr(record, "fields", {}),
+        }
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(line)
+
+
+def configure(level: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonLines())
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    _log.setLevel(level)
+
+
+def log(level: int, message: str, /, **fields: Any) -> None:
+    _log.log(level, message, extra={"fields": fields})

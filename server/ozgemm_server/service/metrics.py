@@ -1,0 +1,73 @@
+"""The Prometheus metrics. No label holds anything that a client chose."""
+
+from collections.abc import Iterator
+
+import grpc
+from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from ozgemm.reports import PHASES
+from ozgemm_server.scheduling.ledger import Ledger
+from ozgemm_server.scheduling.workers import Workers
+
+_BUCKETS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000)
+
+
+class Metrics(Collector):
+    def __init__(self, ledger: Ledger, workers: Workers) -> None:
+        self._ledger, self._workers = ledger, workers
+        self.registry = CollectorRegistry()
+        self.in_flight = 0
+
+        def counter(name: str, text: str, *labels: str) -> Counter:
+            return Counter(f"ozgemm_{name}", text, labels, registry=self.registry)
+
+        requests = counter("requests", "Finished calls, by gRPC status.", "code")
+        # Every series exists from the start, or rate() would miss its first step.
+        self.requests = {code: requests.labels(code.name) for code in grpc.StatusCode}
+        self.flops = counter("flops", "2mnk for each real product, 8mnk for each complex one.")
+        self.int8_operations = counter("int8_operations", "2mnk for each INT8 product.")
+        self.repaired_entries = counter("repaired_entries", "Entries from exact dot products.")
+        self.received_bytes = counter("received_bytes", "Matrix bytes received.")
+        self.sent_bytes = counter("sent_bytes", "Matrix bytes sent.")
+        phases = Histogram(
+            "ozgemm_phase_seconds",
+            "Time that a call spent in each phase.",
+            ["phase"],
+            registry=self.registry,
+            buckets=_BUCKETS,
+        )
+        self.phases = {phase: phases.labels(phase) for phase in PHASES}
+        self.registry.register(self)
+        ProcessCollector(registry=self.registry)
+
+    def collect(self) -> Iterator[Metric]:
+        """Runs on the scraper's thread, and only reads."""
+        ledger, workers = self._ledger, self._workers
+        yield GaugeMetricFamily(
+            "ozgemm_requests_in_flight", "Calls running or queued.", self.in_flight
+        )
+        waiting = ledger.waiting + workers.waiting
+        yield GaugeMetricFamily(
+            "ozgemm_queue_length", "Calls waiting for memory or a device.", waiting
+        )
+        reserved = GaugeMetricFamily(
+            "ozgemm_memory_reserved_bytes", "Held by calls and resident matrices.", labels=["pool"]
+        )
+        limit = GaugeMetricFamily(
+            "ozgemm_memory_limit_bytes", "The size of the pool.", labels=["pool"]
+        )
+        reserved.add_metric(["host"], ledger.reserved)
+        limit.add_metric(["host"], ledger.limit)
+        power = GaugeMetricFamily("ozgemm_power_watts", "Power drawn.", labels=["device"])
+        energy = CounterMetricFamily("ozgemm_energy_joules", "Energy drawn.", labels=["device"])
+        for worker in workers.all:
+            reserved.add_metric([worker.name], worker.reserved)
+            limit.add_metric([worker.name], worker.limit)
+            watts, joules = worker.read_power()
+            if watts is not None:
+                power.add_metric([worker.name], watts)
+            if joules is not None:
+                energy.add_metric([worker.name], joules)
+        yield from (family for family in (reserved, limit, power, energy) if family.samples)

@@ -1,0 +1,188 @@
+"""The server's life: bind, serve, drain, exit."""
+
+import asyncio
+import logging
+import signal
+import socket
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+from prometheus_client import disable_created_metrics, start_http_server
+
+from ozgemm import wire
+from ozgemm.addresses import is_loopback, join_address, split_address
+from ozgemm_server.devices.interface import DeviceUnavailableError
+from ozgemm_server.scheduling.startup import open_workers
+from ozgemm_server.scheduling.workers import Workers
+from ozgemm_server.service import logs
+from ozgemm_server.service.handlers import Service
+from ozgemm_server.service.logs import log
+from ozgemm_server.service.settings import (
+    DEFAULT_METRICS_PORT,
+    Settings,
+    StartupError,
+    parse_settings,
+)
+
+_OPTIONS = (
+    *wire.CHANNEL_OPTIONS,
+    ("grpc.so_reuseport", 0),  # or two servers would share a port in silence
+    ("grpc.max_concurrent_streams", 1024),
+    # Clients behind a load balancer spread out as they reconnect. Running calls are not cut.
+    ("grpc.max_connection_age_ms", 30 * 60_000),
+)
+
+
+class Server:
+    """Make and run it on one event loop."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        try:
+            workers = open_workers(*settings.device, settings.device_memory, settings.threads)
+        except DeviceUnavailableError as error:
+            raise StartupError(error) from None
+        self._workers = Workers(workers)
+        self._service = Service(settings, self._workers, self._lose_device)
+        self._health = health.aio.HealthServicer()
+        self._stopping, self._hurry = asyncio.Event(), asyncio.Event()
+        self._status = 0
+        self._grpc = grpc.aio.server(handlers=[self._service.handler()], options=_OPTIONS)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._grpc)
+        names = wire.SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME
+        reflection.enable_server_reflection(names, self._grpc)
+
+    def stop(self, at_once: bool = False) -> None:
+        """The first request drains, and a second stops at once."""
+        if at_once or self._stopping.is_set():
+            self._hurry.set()
+        self._stopping.set()
+
+    def _lose_device(self) -> None:
+        log(logging.ERROR, "a device has failed; exiting, to be restarted")
+        self._status = 1
+        self.stop(at_once=True)
+
+    def _bind(self) -> str:
+        address, pem = self._settings.listen, self._settings.pem
+        is_unix = address.startswith("unix:")
+        if is_unix and _socket_answers(address):  # gRPC would take over the path
+            raise StartupError(f"cannot listen on {address}: another server does")
+        try:
+            if pem and pem.key and pem.cert:
+                credentials = grpc.ssl_server_credentials(
+                    [(pem.key, pem.cert)], pem.ca, bool(pem.ca)
+                )
+                port = self._grpc.add_secure_port(address, credentials)
+            else:
+                port = self._grpc.add_insecure_port(address)
+        except RuntimeError:
+            raise StartupError(
+                f"cannot listen on {address}: it is in use, or is not an address of this machine; "
+                "choose another with --listen"
+            ) from None
+        return address if is_unix else join_address(split_address(address)[0], port)
+
+    def _serve_metrics(self) -> str | None:
+        if self._settings.metrics == "off":
+            return None
+        address = self._settings.metrics or f"127.0.0.1:{DEFAULT_METRICS_PORT}"
+        host, port = split_address(address)
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        try:
+            server, _ = start_http_server(port, host, self._service.metrics.registry)
+        except OSError as error:
+            problem = f"cannot serve metrics on {address}: {error.strerror}; see --metrics"
+            if self._settings.metrics:
+                raise StartupError(problem) from None
+            log(logging.WARNING, problem)
+            return None
+        return join_address(host, server.server_port)
+
+    def _warn_if_open(self) -> None:
+        settings = self._settings
+        if settings.listen.startswith("unix:") or is_loopback(split_address(settings.listen)[0]):
+            return
+        if settings.token is None and not (settings.pem and settings.pem.ca):
+            log(
+                logging.WARNING,
+                "open to the network with no authentication; see --token-file and --tls-client-ca",
+            )
+        elif settings.pem is None:
+            log(
+                logging.WARNING,
+                "without TLS, clients on other machines will not send the token; see --tls-cert",
+            )
+
+    async def _expire_leases(self) -> None:
+        while True:
+            await asyncio.sleep(self._settings.lease_seconds / 8)
+            self._service.residents.expire()
+
+    async def _drain(self) -> None:
+        """The port stays open, so that probes see NOT_SERVING and new calls are sent elsewhere."""
+        self._service.is_draining = True
+        await self._health.enter_graceful_shutdown()
+        log(logging.INFO, "draining", calls=self._service.metrics.in_flight)
+        loop = asyncio.get_running_loop()
+        deadline = loop.time() + self._settings.drain_seconds
+        while (
+            self._service.metrics.in_flight and not self._hurry.is_set() and loop.time() < deadline
+        ):
+            await asyncio.sleep(0.02)
+        is_idle = not self._service.metrics.in_flight
+        await self._grpc.stop(
+            2 if is_idle else 0.2
+        )  # time for the last bytes and statuses to leave
+
+    async def run(self, on_ready: Callable[[], object] = lambda: None) -> int:
+        """Returns the exit status."""
+        address, metrics = self._bind(), self._serve_metrics()
+        self._warn_if_open()
+        for name in ("", wire.SERVICE):
+            await self._health.set(name, health_pb2.HealthCheckResponse.SERVING)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self.stop)
+        await self._grpc.start()
+        devices: list[Any] = [
+            {"name": w.name, "description": w.main.device.description, "memory_bytes": w.limit}
+            for w in self._workers.all
+        ]
+        host_memory = self._settings.host_memory
+        log(
+            logging.INFO,
+            "listening",
+            address=address,
+            metrics=metrics,
+            devices=devices,
+            host_memory_bytes=host_memory,
+        )
+        on_ready()
+        expiry = asyncio.create_task(self._expire_leases())
+        await self._stopping.wait()
+        await self._drain()
+        expiry.cancel()
+        log(logging.INFO, "stopped")
+        return self._status
+
+
+def _socket_answers(address: str) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        return probe.connect_ex(address.removeprefix("unix:").removeprefix("//")) == 0
+
+
+def serve(arguments: Sequence[str]) -> int:
+    async def run(settings: Settings) -> int:
+        return await Server(settings).run()
+
+    try:
+        settings = parse_settings(arguments)
+        logs.configure(settings.log_level)
+        return asyncio.run(run(settings))
+    except StartupError as error:
+        print(f"ozgemm serve: {error}", file=sys.stderr)
+        return 2

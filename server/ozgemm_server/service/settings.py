@@ -1,0 +1,179 @@
+"""The flags of `ozgemm serve`. Each is also an environment variable."""
+
+import argparse
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, NoReturn
+
+from ozgemm.addresses import join_address, split_address
+from ozgemm.credentials import Pem, Tls, read_pem, read_token
+from ozgemm.sizes import format_size, parse_size
+from ozgemm_server.scheduling.machine import usable_memory, usable_processors
+from ozgemm_server.scheduling.startup import LEAST_DEVICE_MEMORY
+
+DEFAULT_METRICS_PORT = 9464
+
+
+class StartupError(Exception):
+    """The server cannot start as asked."""
+
+
+class DeviceChoice(NamedTuple):
+    kind: str
+    indices: tuple[int, ...]
+
+
+@dataclass(frozen=True, repr=False)  # it holds secrets
+class Settings:
+    listen: str
+    metrics: str | None  # None for the default address, which need not be free
+    device: DeviceChoice
+    threads: int
+    device_memory: int | None
+    host_memory: int
+    max_calls: int
+    idle_seconds: float
+    lease_seconds: float
+    drain_seconds: float
+    log_level: str
+    token: str | None
+    pem: Pem | None
+
+
+def _address(default_port: int) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        host, port = split_address(text, default_port)
+        return join_address(host or "0.0.0.0", port)
+
+    return parse
+
+
+def _listen(text: str) -> str:
+    return text if text.startswith("unix:") else _address(50051)(text)
+
+
+def _metrics(text: str) -> str:
+    return text if text == "off" else _address(DEFAULT_METRICS_PORT)(text)
+
+
+def _device(text: str) -> DeviceChoice:
+    if not re.fullmatch(r"auto|cpu|cuda(:[0-9]+(,[0-9]+)*)?", text):
+        raise ValueError(f"{text!r} is not auto, cpu, cuda or a list such as cuda:0,1")
+    kind, _, listed = text.partition(":")
+    return DeviceChoice(kind, tuple(dict.fromkeys(int(i) for i in listed.split(",") if i)))
+
+
+def _size(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if (size := parse_size(text)) < least:
+            raise ValueError(f"{text!r} is below the least allowed, {format_size(least)}")
+        return size
+
+    return parse
+
+
+def _number(kind: type, least: float, most: float) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if least <= (value := kind(text)) <= most:
+                return value
+        except ValueError:
+            pass
+        raise ValueError(
+            f"{text!r} is not {'an integer' if kind is int else 'a number'} from {least} to {most}"
+        )
+
+    return parse
+
+
+def _level(text: str) -> str:
+    if text.lower() not in ("debug", "info", "warning", "error"):
+        raise ValueError(f"{text!r} is not debug, info, warning or error")
+    return text.upper()
+
+
+# name: (placeholder, parser, default, help)
+_FLAGS: dict[str, tuple[str, Callable[[str], Any], str | None, str]] = {
+    "listen": ("ADDRESS", _listen, "127.0.0.1:50051", "host:port or unix:/path; port 0 picks one"),
+    "metrics": ("ADDRESS", _metrics, None, "for Prometheus, or off (default: 127.0.0.1:9464)"),
+    "device": ("DEVICE", _device, "auto", "auto, cpu, cuda, or a list such as cuda:0,1"),
+    "threads": ("N", _number(int, 1, 4096), None, "for the CPU device (default: all allowed)"),
+    "device-memory": (
+        "SIZE",
+        _size(LEAST_DEVICE_MEMORY),
+        None,
+        "working memory of each device (default: 4/5 of a GPU's free memory; "
+        "for the CPU, 1/4 of memory up to 4GiB)",
+    ),
+    "host-memory": (
+        "SIZE",
+        _size(1 << 20),
+        None,
+        "operands, results and resident matrices (default: 1/2 of memory)",
+    ),
+    "max-calls": ("N", _number(int, 1, 100_000), "256", "running and queued together"),
+    "idle-seconds": ("S", _number(float, 0.1, 86400), "60", "ends a stalled upload or download"),
+    "lease-seconds": (
+        "S",
+        _number(float, 0.5, 86400),
+        "60",
+        "a resident matrix outlives its client by this",
+    ),
+    "drain-seconds": ("S", _number(float, 0, 86400), "25", "running calls get this after SIGTERM"),
+    "log-level": ("LEVEL", _level, "info", "debug, info, warning or error"),
+    "tls-cert": ("FILE", str, None, "the server's PEM certificate chain"),
+    "tls-key": ("FILE", str, None, "its key"),
+    "tls-client-ca": ("FILE", str, None, "require client certificates from this authority"),
+    "token-file": ("FILE", read_token, None, "require this bearer token"),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise StartupError(f"{message}; see `ozgemm serve --help`")
+
+
+def _variable(name: str) -> str:
+    return "OZGEMM_" + name.upper().replace("-", "_")
+
+
+def _values(arguments: Sequence[str], environment: Mapping[str, str]) -> dict[str, Any]:
+    parser = _Parser(
+        prog="ozgemm serve",
+        description="Run a server. Each flag is also a variable: --listen is OZGEMM_LISTEN.",
+        allow_abbrev=False,
+    )
+    for name, (placeholder, _, default, meaning) in _FLAGS.items():
+        shown = meaning if default is None else f"{meaning} (default: {default})"
+        parser.add_argument(f"--{name}", dest=name, metavar=placeholder, help=shown)
+    given, values = vars(parser.parse_args(arguments)), {}
+    for name, (_, parse, default, _) in _FLAGS.items():
+        source, text = f"--{name}", given[name]
+        if text is None:
+            source, text = _variable(name), environment.get(_variable(name)) or default
+        try:
+            values[name.replace("-", "_")] = None if text is None else parse(text)
+        except (ValueError, OSError) as error:
+            raise StartupError(f"{source}: {error}") from None
+    return values
+
+
+def parse_settings(
+    arguments: Sequence[str], environment: Mapping[str, str] = os.environ
+) -> Settings:
+    values = _values(arguments, environment)
+    tls = Tls(
+        cert=values.pop("tls_cert"), key=values.pop("tls_key"), ca=values.pop("tls_client_ca")
+    )
+    if tls.ca is not None and tls.cert is None:
+        raise StartupError("--tls-client-ca needs --tls-cert and --tls-key")
+    try:
+        pem = None if tls == Tls() else read_pem(tls)
+    except (ValueError, OSError) as error:
+        raise StartupError(f"TLS: {error}") from None
+    values["threads"] = values["threads"] or usable_processors()
+    values["host_memory"] = values["host_memory"] or usable_memory() // 2
+    token = values.pop("token_file")
+    return Settings(**values, token=token, pem=pem)
