@@ -1,0 +1,53 @@
+import itertools
+import os
+import zlib
+
+# The tests run side by side, and OpenBLAS's idle threads would spin on the cores that they need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pytest
+
+from harness.devices import open_device
+from harness.servers import Server
+
+
+@pytest.fixture
+def rng(request):
+    return np.random.default_rng(zlib.crc32(request.node.name.encode()))
+
+
+@pytest.fixture(scope="session", params=["cpu", "cuda"])
+def device(request):
+    return open_device(request.param)
+
+
+@pytest.fixture(scope="session")
+def cpu():
+    return open_device("cpu")
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    running = Server(tmp_path_factory.mktemp("server") / "log", "--host-memory=2GiB")
+    yield running
+    running.kill()
+
+
+@pytest.fixture
+def oz(server):
+    with server.client() as client:
+        yield client
+
+
+@pytest.fixture
+def start_server(tmp_path):
+    started, numbers = [], itertools.count()
+
+    def start(*flags, **options):
+        started.append(Server(tmp_path / f"server{next(numbers)}.log", *flags, **options))
+        return started[-1]
+
+    yield start
+    for running in started:
+        running.kill()

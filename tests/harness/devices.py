@@ -1,0 +1,59 @@
+"""Runs the engine on a device, in this process."""
+
+from contextlib import ExitStack
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import host_cuda
+from ozgemm_server.devices.cpu import CpuDevice
+from ozgemm_server.devices.interface import Operand, Output, Watch
+from ozgemm_server.engine import gemm, modes, product
+
+AMPLE = 256 << 20
+GUARANTEED = {
+    "fp64": (modes.FP64, 2.0**-52),
+    "1e-8": (modes.Guaranteed(tolerance=1e-8), 1e-8),
+    "0.5": (modes.Guaranteed(tolerance=0.5), 0.5),
+    "exact": (modes.EXACT, None),
+    "dd": (modes.DOUBLE_DOUBLE, 2.0**-104),
+}
+
+
+def cuda_model():
+    if not host_cuda.has_cupy():
+        pytest.skip("CuPy is not available on this system")
+    return host_cuda.install()
+
+
+def open_device(kind, budget=AMPLE, threads=2):
+    if kind != "cuda":
+        return CpuDevice(budget, threads, None if kind == "cpu" else kind)
+    cuda_model()
+    from ozgemm_server.devices.cuda.device import CudaDevice
+    from ozgemm_server.devices.cuda.discovery import find_gpus
+
+    return CudaDevice(find_gpus((0,))[0], budget)
+
+
+def multiply(device, a, b, mode=modes.FP64, moduli=None, conjugate=(False, False), memo=None):
+    """Returns the outputs and the work. With `moduli`, even a tiny product takes that many."""
+    count = 2 if mode == modes.DOUBLE_DOUBLE else 1
+    outputs = [np.full((len(a), b.shape[1]), 12345, a.dtype) for _ in range(count)]
+    left, right = Operand(a, conjugate[0], memo), Operand(b.T, conjugate[1])
+    with ExitStack() as stack:
+        if moduli is not None:
+            stack.enter_context(mock.patch.object(gemm, "TINY_WORK", 0))
+            stack.enter_context(
+                mock.patch.multiple(product, THIN=0, choose_moduli=lambda *_: moduli)
+            )
+        work = gemm.run_gemm(device, gemm.Gemm(left, right, Output(*outputs), mode), Watch())
+    return outputs, work
+
+
+def same_bits(x, y):
+    return (
+        np.asarray(x).shape == np.asarray(y).shape
+        and np.asarray(x).tobytes() == np.asarray(y).tobytes()
+    )

@@ -1,0 +1,132 @@
+"""Real servers, in their own processes, on loopback."""
+
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from pathlib import Path
+
+import grpc
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from ozgemm import OzClient
+from ozgemm.v1 import gemm_pb2 as pb
+
+SERVICE = "/ozgemm.v1.GemmService"
+ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith("OZGEMM_")}
+ENVIRONMENT["PYTHONPATH"] = str(Path(__file__).parents[1])
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.02)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def fetch(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=10) as page:
+        return page.read().decode()
+
+
+def command(*arguments, module="ozgemm"):
+    return [sys.executable, "-m", module, *map(str, arguments)]
+
+
+def run_command(*arguments, module="ozgemm", env=None, **options):
+    env = ENVIRONMENT | (env or {})
+    return subprocess.run(
+        command(*arguments, module=module), capture_output=True, text=True, env=env, **options
+    )
+
+
+class Server:
+    def __init__(self, log_path, *flags, module="ozgemm", env=None):
+        self.log_path = log_path
+        defaults = "--listen=127.0.0.1:0", "--metrics=127.0.0.1:0", "--device=cpu"
+        with log_path.open("w") as log:
+            arguments = command("serve", *defaults, *flags, module=module)
+            self.process = subprocess.Popen(arguments, stderr=log, env=ENVIRONMENT | (env or {}))
+        try:
+            wait_until(lambda: self.logged("listening") or self.process.poll() is not None, 120)
+            assert self.logged("listening"), log_path.read_text()
+        except BaseException:
+            self.kill()
+            raise
+        line = self.logged("listening")[0]
+        self.address, self.metrics_address = line["address"], line["metrics"]
+
+    def logged(self, message):
+        lines = self.log_path.read_text().split("\n")[:-1]
+        return [
+            x
+            for x in (json.loads(line) for line in lines if line[:1] == "{")
+            if message in x["message"]
+        ]
+
+    def client(self, **options):
+        return OzClient(self.address, **options)
+
+    def metrics_text(self):
+        return fetch(f"http://{self.metrics_address}/metrics")
+
+    def metric(self, name, **labels):
+        """The total over the matching series, or None if there is none."""
+        samples = (
+            s
+            for family in text_string_to_metric_families(self.metrics_text())
+            for s in family.samples
+        )
+        values = [
+            s.value
+            for s in samples
+            if s.name == f"ozgemm_{name}" and labels.items() <= s.labels.items()
+        ]
+        return sum(values) if values else None
+
+    def wait_until_idle(self, seconds=30):
+        names = "requests_in_flight", "queue_length", "memory_reserved_bytes"
+        wait_until(lambda: not any(map(self.metric, names)), seconds)
+
+    def raw_run(self, messages, **options):
+        """A stream from a client that knows only the .proto file."""
+        self.channel = grpc.insecure_channel(self.address, [("grpc.enable_http_proxy", 0)])
+        run = self.channel.stream_stream(
+            f"{SERVICE}/Run",
+            lambda m: m if isinstance(m, bytes) else m.SerializeToString(),
+            pb.RunResponse.FromString,
+        )
+        return run(iter(messages), **options)
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+def multiply_header(a_shape, b_shape, **fields):
+    a, b = (
+        pb.Operand(matrix=pb.Matrix(element_type=1, shape=shape)) for shape in (a_shape, b_shape)
+    )
+    return pb.RunRequest(header=pb.Header(multiply=pb.Multiply(a=a, b=b, **fields)))
+
+
+def installed(program, package):
+    """The path of a program from a Debian package. CI installs them all, so it never skips."""
+    path = shutil.which(
+        program, path=f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin"
+    )
+    if path is None:
+        assert not os.environ.get("CI"), f"{program} is missing"
+        pytest.skip(f"needs {program}, from the package {package}")
+    return path

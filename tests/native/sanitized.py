@@ -1,0 +1,58 @@
+"""Run under ASan and UBSan by test_builds.py: `sanitized.py LIBRARY`."""
+
+import ctypes
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from harness.devices import GUARANTEED, multiply, open_device, same_bits
+from harness.operands import KINDS, operands, with_special_values
+from ozgemm_server.devices.libraries import open_library
+from ozgemm_server.devices.workspace import Workspace
+from ozgemm_server.engine.modes import Sliced
+
+libc = ctypes.CDLL(None)
+libc.malloc.restype = ctypes.c_void_p
+
+
+class SeparateBuffers(Workspace):
+    """Inside one block, ASan would not see a buffer run into the next."""
+
+    def __init__(self, size):
+        super().__init__(0, size)
+        self.buffers = []
+
+    def take(self, size):
+        super().take(size)
+        self.buffers.append(ctypes.c_void_p(libc.malloc(size)))
+        return self.buffers[-1].value
+
+
+def any_bits(rng, x):
+    return (
+        rng.integers(0, 2**64, x.size * x.itemsize // 8, np.uint64).view(x.dtype).reshape(x.shape)
+    )
+
+
+rng, usual, checked = np.random.default_rng(5), open_device("cpu"), open_device("cpu", threads=3)
+checked.library = open_library(Path(sys.argv[1]))
+modes = [mode for mode, _ in GUARANTEED.values()] + [Sliced(1), Sliced(7), Sliced(None, 53)]
+for case in range(150):
+    checked.workspace = SeparateBuffers(int(rng.choice([1 << 20, 1 << 26])))
+    shape = rng.permutation(
+        [rng.choice([1, 2, 7]), rng.choice([3, 33, 65]), rng.choice([1, 64, 130, 1030])]
+    )
+    a, b = operands(rng, rng.choice(list(KINDS)), *shape, is_complex=case % 3 == 0)
+    mode, moduli = modes[case % len(modes)], rng.choice([None, 0, 3, 16, 23, 40])
+    if case % 7 == 0 and mode != Sliced(None, 53):
+        a, b = any_bits(rng, a), any_bits(rng, b)
+    if mode == Sliced(None, 53):
+        a, b = operands(rng, "wide", *shape)
+    a = with_special_values(rng, a, case % 2)
+    assert same_bits(
+        multiply(checked, a, b, mode, moduli)[0], multiply(usual, a, b, mode, moduli)[0]
+    )
+    for buffer in checked.workspace.buffers:
+        libc.free(buffer)
+print("clean")
