@@ -8,8 +8,12 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 import pytest
 
+import host_cuda
 from harness.devices import open_device
 from harness.servers import Server
+
+if host_cuda.has_cupy():
+    host_cuda.install()  # before Dask imports CuPy
 
 
 @pytest.fixture

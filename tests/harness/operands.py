@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ozgemm.reference import spread
+from ozgemm.reference import span_everywhere, spread
 
 
 def _usual(rng, shape):
@@ -69,3 +69,8 @@ def with_special_values(rng, x, count):
 
 def every_entry(a, b):
     return list(np.ndindex(len(a), b.shape[1]))
+
+
+def slow_pair():
+    """As a double-double every entry is repaired, which takes far longer than any test waits."""
+    return span_everywhere(np.random.default_rng(0), 2200, 500)

@@ -1,0 +1,103 @@
+import os
+import pty
+import re
+import subprocess
+import termios
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from harness.servers import ENVIRONMENT, command, free_port, run_command
+from ozgemm import OzClient
+from ozgemm.cli import selftest
+from ozgemm.cli.main import main
+
+
+def test_demo_starts_its_own_server_and_beats_numpy():
+    done = run_command("demo", "--size=200", "--device=cpu")
+    errors = [float(x) for x in re.findall(r"\d\.\d{3} +(\S+e-\d+)", done.stdout)]
+    assert (done.returncode, done.stderr) == (0, "")
+    assert max(errors[1:]) < errors[0] / 3
+
+
+def test_info_and_bench(server, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("OZGEMM_SERVER", server.address)
+    np.save(tmp_path / "wide.npy", np.ones((3, 5), "f4"))
+    assert (
+        main(["info"])
+        == main(["bench", str(tmp_path / "wide.npy"), "--size=90x80x70", "--repeats=1"])
+        == 0
+    )
+    printed = capsys.readouterr().out
+    assert "host memory: 2 GiB" in printed
+    assert re.findall(r"(\wgemm \S+): \S+x NumPy's", printed) == [
+        "dgemm wide.npy",
+        "dgemm 90x80x70",
+        "zgemm 90x80x70",
+    ]
+
+
+def test_selftest_passes_a_good_server(server, capsys):
+    assert main(["selftest", "--quick", f"--server={server.address}"]) == 0
+    assert "PASSED" in capsys.readouterr().out
+
+
+def test_selftest_fails_a_server_that_is_slightly_off(server, capsys, monkeypatch):
+    right = OzClient.matmul
+    monkeypatch.setattr(OzClient, "matmul", lambda *a, **k: np.nextafter(right(*a, **k), 0))
+    monkeypatch.setattr(
+        selftest, "_cases", lambda *_: [("thirds", np.full((9, 9), 1 / 3), np.eye(9))]
+    )
+    assert main(["selftest", f"--server={server.address}"]) == 1
+    assert "FAIL  thirds: exact: entry" in capsys.readouterr().out
+
+
+@pytest.fixture
+def files(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([[1e16, 1, -1e16], [1, 2, 3]], order="F"))
+    (tmp_path / "b.mtx").write_text("%%MatrixMarket matrix array real general\n3 1\n1\n1D0\n1\n")
+    return tmp_path
+
+
+def test_multiply_shows_progress_only_on_a_terminal(server, files):
+    arguments = (
+        "multiply",
+        "a.npy",
+        "b.mtx",
+        "-o",
+        "c.npy",
+        "--accuracy=exact",
+        f"--server={server.address}",
+    )
+    assert run_command(*arguments, cwd=files).stderr == ""
+    assert np.load(files / "c.npy").tolist() == [[1], [6]]
+    ours, theirs = pty.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    subprocess.run(command(*arguments), cwd=files, stderr=theirs, env=ENVIRONMENT, check=True)
+    os.close(theirs)
+    shown = b""
+    with suppress(OSError):
+        while text := os.read(ours, 4096):
+            shown += text
+    os.close(ours)
+    assert b"download 100%" in shown
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("a.npy a.npy -o c.npy", r"\(2, 3\) by \(2, 3\)"),
+        ("a.npy missing.npy -o c.npy", "No such file.*missing.npy"),
+        ("a.npy b.mtx -o c.csv", "must end in"),
+        ("a.npy b.mtx -o nowhere/c.npy", "directory does not exist"),
+        ("a.npy b.mtx -o c.npy --splits=99", "1 to 32"),
+        ("a.npy b.mtx -o c.npy --server=127.0.0.1:{port}", "ozgemm serve"),
+    ],
+)
+def test_multiply_explains_and_writes_nothing(server, files, arguments, cause):
+    arguments = arguments.format(port=free_port()).split()
+    done = run_command("multiply", *arguments, cwd=files, env={"OZGEMM_SERVER": server.address})
+    assert done.returncode == 1
+    assert re.fullmatch(f"ozgemm multiply: .*{cause}.*\n", done.stderr)
+    assert len(list(files.iterdir())) == 2

@@ -1,0 +1,131 @@
+"""The ledger and the limits, without a server."""
+
+import asyncio
+
+import pytest
+
+from ozgemm_server.scheduling.ledger import HostMemoryError, Ledger
+from ozgemm_server.scheduling.machine import usable_memory, usable_processors
+from ozgemm_server.service.settings import StartupError, parse_settings
+
+
+async def asking(ledger, size):
+    task = asyncio.create_task(ledger.reserve(size))
+    await asyncio.sleep(0)
+    return task
+
+
+def test_small_calls_pass_a_large_one_but_cannot_starve_it():
+    async def scenario():
+        ledger = Ledger(100)
+        running, large = await ledger.reserve(50), await asking(ledger, 80)
+        passing, held_back = await asking(ledger, 15), await asking(ledger, 15)
+        assert (large.done(), passing.done(), held_back.done()) == (False, True, False)
+        ledger.release(running)
+        await large
+        assert (ledger.reserved, ledger.waiting) == (95, 1)
+
+    asyncio.run(scenario())
+
+
+def test_a_waiter_is_refused_once_resident_matrices_leave_it_no_hope():
+    async def scenario():
+        ledger = Ledger(100)
+        putting, waiting = await ledger.reserve(60), await asking(ledger, 70)
+        ledger.keep(putting, 40)
+        ledger.release(putting)
+        with pytest.raises(HostMemoryError, match="hold 40"):
+            await waiting
+        ledger.release_kept(40)
+        assert (ledger.reserved, ledger.waiting) == (0, 0)
+
+    asyncio.run(scenario())
+
+
+def test_the_limit_holds_and_all_comes_back_under_random_cancellation(rng):
+    async def call(ledger, size, turns):
+        reservation = await ledger.reserve(size)
+        try:
+            for _ in range(turns):
+                assert ledger.reserved <= ledger.limit
+                await asyncio.sleep(0)
+        finally:
+            ledger.release(reservation)
+
+    async def scenario():
+        ledger, tasks = Ledger(100), []
+        for _ in range(600):
+            tasks.append(
+                asyncio.create_task(call(ledger, int(101 ** rng.random()), rng.integers(12)))
+            )
+            await asyncio.sleep(0)
+            if rng.random() < 0.3:
+                tasks[-rng.integers(1, min(len(tasks), 9) + 1)].cancel()
+        await asyncio.wait(tasks, timeout=30)
+        assert all(task.cancelled() or task.result() is None for task in tasks)
+        assert (ledger.reserved, ledger.waiting) == (0, 0)
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "proc/self/cgroup": "0::/pod/container",
+            "sys/fs/cgroup/pod/container/memory.max": "max",
+            "sys/fs/cgroup/pod/container/cpu.max": "max 100000",
+            "sys/fs/cgroup/pod/memory.max": "536870912",
+            "sys/fs/cgroup/pod/cpu.max": "50000 100000",
+        },
+        {
+            "proc/self/cgroup": "5:memory:/docker/abc\n4:cpu,cpuacct:/docker/abc\n1:name=systemd:/",
+            "sys/fs/cgroup/memory/memory.limit_in_bytes": "536870912",
+            "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "100000",
+            "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
+        },
+    ],
+    ids=["version 2", "version 1"],
+)
+def test_defaults_follow_the_cgroup(tmp_path, files):
+    assert usable_memory(tmp_path) > 512 << 20
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert (usable_memory(tmp_path), usable_processors(tmp_path)) == (512 << 20, 1)
+
+
+def test_a_flag_beats_its_variable():
+    variables = {
+        "OZGEMM_HOST_MEMORY": "1.5 GiB",
+        "OZGEMM_THREADS": "3",
+        "OZGEMM_DEVICE_MEMORY": "500MB",
+    }
+    settings = parse_settings(["--threads", "5", "--device=cuda:0,2"], variables)
+    assert (settings.threads, settings.host_memory, settings.device_memory) == (
+        5,
+        3 << 29,
+        500_000_000,
+    )
+    assert (settings.device, settings.listen) == (("cuda", (0, 2)), "127.0.0.1:50051")
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--host-memory=lots", "not a size"),
+        ("--device-memory=256", "least allowed, 4 MiB"),
+        ("--threads=0", "from 1 to"),
+        ("--idle-seconds=nan", "from 0.1 to"),
+        ("--device=gpu", "auto, cpu, cuda"),
+        ("--listen=http://x", "not an address"),
+        ("--token-file=/nonexistent", "No such file"),
+        ("--token-file=/dev/null", "1 to 4096"),
+        ("--tls-cert=/dev/null", "together"),
+        ("--tls-client-ca=/dev/null", "needs --tls-cert"),
+        ("--colour", "unrecognized"),
+    ],
+)
+def test_a_bad_setting_is_named(flag, cause):
+    with pytest.raises(StartupError, match=cause):
+        parse_settings([flag], {})
