@@ -46,6 +46,15 @@ def test_equal_bits(cpu, kind, budget, threads):
         assert other.workspace.reserved == 0
 
 
+@pytest.mark.parametrize("kernel", runnable_kernels())
+def test_strassens_step_and_its_fringes_change_no_bit(rng, kernel):
+    """The least memory leaves tiles too small for the step."""
+    a, b = operands(rng, "usual", 197, 190, 2100)
+    a[:3], b[:, :3] = -128, -128
+    expected = multiply(open_device("cpu", MINIMUM_BYTES), a, b, moduli=26)[0]
+    assert same_bits(multiply(open_device(kernel), a, b, moduli=26)[0], expected)
+
+
 def test_the_order_in_memory_changes_no_bit(device, rng):
     a, b = operands(rng, "wide", 70, 80, 90)
     results = [

@@ -1,6 +1,6 @@
 """The records that native code takes, mirroring native/arithmetic/records.h field for field."""
 
-from ctypes import Structure, c_double, c_int32, c_int64, c_uint32, c_void_p
+from ctypes import Structure, c_double, c_int16, c_int32, c_int64, c_uint32, c_void_p
 from enum import IntEnum
 from typing import Any
 
@@ -45,8 +45,8 @@ class Constants(Structure):
         *_fields(c_int32, "digits digit_bits chunks"),
         ("modulus", c_int32 * MAX_MODULI),
         ("fraction", c_uint32 * MAX_DIGITS * 2 * MAX_MODULI),
-        ("quotient", c_int32 * MAX_MODULI * 2),
-        ("weight", c_int32 * 3 * MAX_MODULI * MAX_CHUNKS * 2),
+        ("quotient", c_int16 * MAX_MODULI * 2),
+        ("weight", c_int16 * MAX_MODULI * 3 * MAX_CHUNKS * 2),
         ("range", c_int32 * 3 * MAX_CHUNKS),
     )
 

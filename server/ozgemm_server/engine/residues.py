@@ -36,8 +36,8 @@ def plane_count(moduli: int, parts: int) -> int:
 
 @cache
 def largest_norm(moduli: int, parts: int) -> int:
-    """Lines of this 2-norm have a dot product within decode.h's 0.43 P, by Cauchy-Schwarz."""
-    return isqrt(43 * prod(_MODULI[parts][:moduli]) // 100)
+    """Lines of this 2-norm have a dot product within decode.h's 0.4 P, by Cauchy-Schwarz."""
+    return isqrt(2 * prod(_MODULI[parts][:moduli]) // 5)
 
 
 def _fraction(value: int, p: int) -> int:
@@ -85,9 +85,10 @@ def _fill_constants(constants: Constants, moduli: tuple[int, ...]) -> None:
                 constants.fraction[i][part][d] = _fraction(factor << d * constants.digit_bits, p)
             rest = whole // p
             weight = _balanced(rest * pow(rest * (2 * factor if root else 1), -1, p), whole)
-            constants.quotient[part][i] = ((weight << 18) + whole) // (2 * whole)
+            constants.quotient[part][i] = ((weight << 17) + whole) // (2 * whole)
             for c, limbs in enumerate(_limbs(weight, constants.chunks)):
-                constants.weight[part][c][i][:] = limbs
+                for j, limb in enumerate(limbs):
+                    constants.weight[part][c][j][i] = limb
 
 
 @lru_cache(maxsize=256)

@@ -20,43 +20,45 @@ OZ_FN double add_exactly(double a, double b, double& error) {
   return sum;
 }
 
-// One part of a product modulo the i-th modulus, up to a factor that the weights undo.
-OZ_FN i32 part_residue(const Scheme& scheme, int part, int i, const i8* entry, i64 stride) {
-  const i8* y = entry + scheme.first_plane(i) * stride;
-  if (scheme.parts == 1) return y[0];
-  if (i < scheme.paired) return part ? y[0] - y[stride] : y[0] + y[stride];
-  return part ? y[2 * stride] - y[0] - y[stride] : y[0] - y[stride];
+// One part of adjacent entries modulo the i-th modulus, up to a factor that the weights undo.
+template <int Lanes>
+OZ_FN void part_residues(const Scheme& scheme, int part, int i, const i8* entries, i64 stride,
+                         i16 (&y)[Lanes]) {
+  const i8* first = entries + scheme.first_plane(i) * stride;
+  const auto combine = [&](auto planes) {
+    OZ_LANES
+    for (int l = 0; l < Lanes; ++l) y[l] = i16(planes(first + l));
+  };
+  if (scheme.parts == 1) return combine([](const i8* at) { return at[0]; });
+  if (i >= scheme.paired && part == 1)
+    return combine([=](const i8* at) { return at[2 * stride] - at[0] - at[stride]; });
+  if (i < scheme.paired && part == 0)
+    return combine([=](const i8* at) { return at[0] + at[stride]; });
+  combine([=](const i8* at) { return at[0] - at[stride]; });
 }
 
-// The Chinese remainder theorem: X = sum(y w) - q P, where y(i, lane) is the i-th residue.
+// The Chinese remainder theorem: X = sum(y w) - q P, over the residues y. weigh(weights, sums) sets
+// sums[j][lane] to the total of that lane's residues times weights[j].
 //
-// |y| <= 384 and the limbs are at most 2^15, so sums over 40 moduli stay below 2^30. The estimate
-// of q is off by under 0.06, which finds it because |X| <= 0.43 P.
-template <int Lanes, class Residues>
-OZ_FN void rebuild(const Scheme& scheme, int part, Residues y, Wholes<Lanes>& x) {
-  i32 quotient[Lanes];
+// The residues' magnitudes total at most 12800 and the limbs are at most 2^15, so the sums stay
+// below 2^30. The estimate of q is off by under 12800 / 2^17, which finds it because |X| <= 0.4 P.
+template <int Lanes, class Weigh>
+OZ_FN void rebuild(const Scheme& scheme, int part, Weigh weigh, Wholes<Lanes>& x) {
+  alignas(4 * Lanes) i32 quotient[1][Lanes];
   i64 carry[Lanes];
+  weigh(scheme.quotient[part], quotient);
   OZ_LANES
-  for (int l = 0; l < Lanes; ++l)
-    quotient[l] = 1 << 16, carry[l] = 0, x.high[l] = x.low[l] = x.lost[l] = 0;
-  for (int i = 0; i < scheme.moduli; ++i) {
-    OZ_LANES
-    for (int l = 0; l < Lanes; ++l) quotient[l] += y(i, l) * scheme.quotient[part][i];
+  for (int l = 0; l < Lanes; ++l) {
+    quotient[0][l] = (quotient[0][l] + (1 << 15)) >> 16;
+    carry[l] = 0, x.high[l] = x.low[l] = x.lost[l] = 0;
   }
   for (int c = 0; c < scheme.chunks; ++c) {
-    i32 limb[3][Lanes];
+    alignas(4 * Lanes) i32 limb[3][Lanes];
+    weigh(scheme.weight[part][c], limb);
     OZ_LANES
     for (int l = 0; l < Lanes; ++l) {
       OZ_UNROLL
-      for (int j = 0; j < 3; ++j) limb[j][l] = -(quotient[l] >> 17) * scheme.range[c][j];
-    }
-    for (int i = 0; i < scheme.moduli; ++i) {
-      OZ_LANES
-      for (int l = 0; l < Lanes; ++l) {
-        const i32 value = y(i, l);
-        OZ_UNROLL
-        for (int j = 0; j < 3; ++j) limb[j][l] += value * scheme.weight[part][c][i][j];
-      }
+      for (int j = 0; j < 3; ++j) limb[j][l] -= quotient[0][l] * scheme.range[c][j];
     }
     // Balanced 48-bit chunks, the lowest first: each is a multiple of the last place of all that
     // came before, so the additions below give their exact errors.

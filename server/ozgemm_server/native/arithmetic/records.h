@@ -52,8 +52,8 @@ struct Scheme {
   i32 chunks;
   i32 modulus[kMaxModuli];
   u32 fraction[kMaxModuli][2][kMaxDigits];   // 2^32 * (a digit's weight mod p) / p, by part
-  i32 quotient[2][kMaxModuli];               // 2^17 * (remainder-theorem weight) / P, by part
-  i32 weight[2][kMaxChunks][kMaxModuli][3];  // the same weights in balanced 16-bit limbs
+  i16 quotient[2][1][kMaxModuli];            // 2^16 * (remainder-theorem weight) / P, by part
+  i16 weight[2][kMaxChunks][3][kMaxModuli];  // the same weights in balanced 16-bit limbs
   i32 range[kMaxChunks][3];                  // P, the product of the moduli, likewise
 
   OZ_FN int first_plane(int i) const { return parts == 1 ? i : 2 * i + greater(i - paired, 0); }

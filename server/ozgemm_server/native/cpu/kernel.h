@@ -26,9 +26,17 @@ inline i8* band_at(const Planes& planes, i64 plane, i64 start, i64 line) {
 // What is added to each byte of B, modulo 256: 128 for kernels that need it unsigned, else 0.
 extern const u8 kBias;
 
+// The panels that the next one of A will be made from, for the kernel to prefetch as it goes.
+struct Upcoming {
+  const i8 *first, *second;
+
+  OZ_FN const i8* during(i64 panel) const { return panel % 2 ? second : first; }
+};
+
 // sums[panel][row][column] = (or +=) one panel of A times `panels` consecutive panels of B,
 // exactly.
-void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add);
+void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add,
+                     Upcoming upcoming);
 
 // What a bias of 128 takes from every sum in a row.
 inline i32 bias_correction(const i8* row, i64 width) {

@@ -2,6 +2,7 @@
 #include "../arithmetic/decode.h"
 #include "kernel.h"
 #include "parallel.h"
+#include "x86_vectors.h"
 
 namespace oz {
 namespace {
@@ -16,26 +17,73 @@ struct Tile {
   const Result& result;
 };
 
+// The residues of adjacent entries, two moduli to a 32-bit word, since x86 multiplies and adds such
+// pairs in one instruction.
+struct Residues {
+  alignas(64) i16 y[kMaxModuli / 2][kLanes][2];
+  int pairs;
+
+  void load(const Scheme& scheme, int part, const i8* entries, i64 stride) {
+    pairs = (scheme.moduli + 1) / 2;
+    for (int pair = 0; pair < pairs; ++pair) {
+      alignas(64) i16 even[kLanes], odd[kLanes];  // past the last modulus the weights are 0
+      part_residues(scheme, part, 2 * pair, entries, stride, even);
+      part_residues(scheme, part, lesser(2 * pair + 1, scheme.moduli - 1), entries, stride, odd);
+      for (int l = 0; l < kLanes; ++l) y[pair][l][0] = even[l], y[pair][l][1] = odd[l];
+    }
+    // There are more planes than the processor follows by itself.
+    for (int plane = 0; part == 0 && plane < scheme.first_plane(scheme.moduli); ++plane)
+      __builtin_prefetch(entries + plane * stride + 2 * kLanes, 0, 2);
+  }
+
+  template <int Count>
+  OZ_FN void operator()(const i16 (&weights)[Count][kMaxModuli], i32 (&sums)[Count][kLanes]) const {
+#ifdef __AVX2__
+    for (int l = 0; l < kLanes; l += kVectors * kDwords) {
+      Dwords sum[Count][kVectors] = {};
+      for (int pair = 0; pair < pairs; ++pair) {
+        OZ_UNROLL
+        for (int j = 0; j < Count; ++j) {
+          i32 both;
+          __builtin_memcpy(&both, &weights[j][2 * pair], 4);
+          OZ_UNROLL
+          for (int v = 0; v < kVectors; ++v)
+            multiply_add_pairs(sum[j][v], reinterpret_cast<const Dwords*>(y[pair][l])[v],
+                               Dwords{} + both);
+        }
+      }
+      OZ_UNROLL
+      for (int j = 0; j < Count; ++j) {
+        OZ_UNROLL
+        for (int v = 0; v < kVectors; ++v) reinterpret_cast<Dwords*>(sums[j] + l)[v] = sum[j][v];
+      }
+    }
+#else
+    __builtin_memset(sums, 0, sizeof sums);
+    for (int j = 0; j < Count; ++j)
+      for (int pair = 0; pair < pairs; ++pair)
+        for (int l = 0; l < kLanes; ++l)
+          sums[j][l] +=
+              y[pair][l][0] * weights[j][2 * pair] + y[pair][l][1] * weights[j][2 * pair + 1];
+#endif
+  }
+};
+
 struct Scratch {
   // The columns' scales, field by field.
   alignas(64) double moved[kTaskColumns], norm[kTaskColumns], step[kTaskColumns];
   alignas(64) i64 shift[kTaskColumns];
-  alignas(64) i32 residues[kMaxModuli][kLanes];
+  Residues residues;
   alignas(64) u64 high[2][kLanes], low[2][kLanes], doubtful[kLanes];
 };
 
 template <Goal goal>
 void decode_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
   const Scheme& scheme = tile.scheme;
-  const i64 at = row * tile.sums.columns + column, stride = tile.sums.stride;
-  const i8* entries = tile.sums.residues + at;
-  for (int i = 0; i < scheme.moduli; ++i) {
-    OZ_LANES
-    for (int l = 0; l < kLanes; ++l)
-      s.residues[i][l] = part_residue(scheme, part, i, entries + l, stride);
-  }
+  const i64 at = row * tile.sums.columns + column;
+  s.residues.load(scheme, part, tile.sums.residues + at, tile.sums.stride);
   alignas(64) Wholes<kLanes> x;
-  rebuild(scheme, part, [&](int i, int l) { return s.residues[i][l]; }, x);
+  rebuild<kLanes, const Residues&>(scheme, part, s.residues, x);
 
   static constexpr i64 kNoMagnitudes[kLanes] = {};
   const i64* magnitudes = scheme.magnitudes ? tile.sums.totals + at : kNoMagnitudes;

@@ -47,21 +47,30 @@ struct Repair {
 
   bool is_finite(Entry e) const { return a_pattern.finite[e.row] && b_pattern.finite[e.column]; }
 
-  // The number of terms that decide the entry, or any number above `enough`.
-  i64 count_terms(Entry e, i64 enough) const {
+  // The number of terms that decide the entry.
+  i64 count_terms(Entry e) const {
     if (!a_pattern.masks) return a.depth;
     if (!is_finite(e)) return 1;  // always summed term by term, which can stop at a NaN
     const u64* row = a_pattern.masks + e.row * a_pattern.words;
     const u64* column = b_pattern.masks + e.column * b_pattern.words;
-    u64 any = 0;
-    for (i64 w = 0; w < a_pattern.words; ++w) any |= row[w] & column[w];
     i64 count = 0;
-    for (i64 w = 0; any && w < a_pattern.words && count <= enough; ++w)
-      count += __builtin_popcountll(row[w] & column[w]);
+    for (i64 w = 0; w < a_pattern.words; ++w) count += __builtin_popcountll(row[w] & column[w]);
     return count;
   }
 
   void sum_few(Entry e, i64 terms, ExactSum& sum) const {
+    if (terms == 0) {
+      for (int part = 0; part < a.parts; ++part) high[offset(e) + part] = 0;
+      for (int part = 0; low && part < a.parts; ++part) low[offset(e) + part] = 0;
+      return;
+    }
+    if (terms == 1 && a.parts == 1 && !low && is_finite(e)) {  // one product rounds once
+      i64 w = 0;
+      while (!terms_in(e, w)) ++w;
+      return each_term(terms_in(e, w), w, [&](i64 d) {
+        high[offset(e)] = to_bits(from_bits(*a.at(e.row, d)) * from_bits(*b.at(e.column, d)));
+      });
+    }
     for (int part = 0; part < a.parts; ++part) {
       sum.clear();
       i64 left = is_finite(e) ? terms : a.depth;
@@ -83,6 +92,8 @@ struct Repair {
       const i64 to = lesser(from + run, depth);
       each_term(wanted, 0, [&](i64 j) {
         const u64* x = b.at(column0 + j, d0);
+        // No hardware prefetcher follows a stride of pages. Each column asks for one row.
+        if (run == 8) __builtin_prefetch(x + (from + 24 + j % 8) * stride, 0, 2);
         u64 *real = s.columns[j], *imaginary = real + kChunkWords / 2;
         if (b.parts == 1) {
           for (i64 d = from; d < to; ++d) real[d] = x[d * stride];
@@ -160,7 +171,7 @@ struct Repair {
       for (i64 column = column0; column < lesser(column0 + kPanel, b.count); ++column) {
         const Entry e{row, column};
         if (!all && high[offset(e)] != kDoubtful) continue;
-        const i64 terms = count_terms(e, few);
+        const i64 terms = count_terms(e);
         repaired += terms > 0;
         if (terms <= few)
           sum_few(e, terms, s.exact[0]);

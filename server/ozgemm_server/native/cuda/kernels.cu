@@ -59,6 +59,25 @@ OZ_FN void split(const Lines& x, const Scale* scales, const Scheme& scheme, cons
   });
 }
 
+struct Weigher {
+  const Scheme& scheme;
+  int part;
+  const i8* entry;
+  i64 stride;
+
+  template <int Count>
+  OZ_FN void operator()(const i16 (&weights)[Count][kMaxModuli], i32 (&sums)[Count][1]) const {
+    OZ_UNROLL
+    for (int j = 0; j < Count; ++j) sums[j][0] = 0;
+    for (int i = 0; i < scheme.moduli; ++i) {
+      i16 y[1];
+      part_residues(scheme, part, i, entry, stride, y);
+      OZ_UNROLL
+      for (int j = 0; j < Count; ++j) sums[j][0] += y[0] * weights[j][i];
+    }
+  }
+};
+
 OZ_FN bool decode(const Scheme& scheme, const Sums& sums, i64 at, int part, const Scale& row,
                   const Scale& column, u64& high, u64& low) {
   if (scheme.slices) {
@@ -67,10 +86,7 @@ OZ_FN bool decode(const Scheme& scheme, const Sums& sums, i64 at, int part, cons
     return high != kDoubtful;
   }
   Wholes<1> x;
-  const i8* entry = sums.residues + at;
-  rebuild(
-      scheme, part, [&](int i, int) { return part_residue(scheme, part, i, entry, sums.stride); },
-      x);
+  rebuild(scheme, part, Weigher{scheme, part, sums.residues + at, sums.stride}, x);
   const i64 by = -i64(row.shift) - column.shift;
   const double error = rounding_bound(row.moved, row.norm, column.moved, column.norm) + x.lost[0];
   const double size = to_double(scheme.magnitudes ? sums.totals[at] : 0) * row.step * column.step;

@@ -12,7 +12,8 @@ static OZ_FN void multiply_add(__m512i& sum, __m512i unsigned_bytes, __m512i sig
 
 const u8 kBias = 128;
 
-void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add) {
+void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add,
+                     Upcoming upcoming) {
   constexpr int kVectors = kPanelColumns / 16;
   i32 correction[kPanelRows];
   for (int i = 0; i < kPanelRows; ++i) correction[i] = bias_correction(a + i * width, width);
@@ -26,7 +27,7 @@ void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums,
         sum[i][v] = _mm512_add_epi32(earlier, _mm512_set1_epi32(correction[i]));
       }
     }
-    const i8* next_rows = a + kPanelRows * width;
+    const i8* next_rows = upcoming.during(panel);
     for (const i8* at = a; at < a + width; at += 4, b += 4 * kPanelColumns) {
       __builtin_prefetch(next_rows, 0, 2);
       next_rows += 4 * kPanelRows;

@@ -21,9 +21,10 @@ OZ_FN void add_group(Strip& sum, const int8x16_t (&row)[kPanelRows], const i8* b
   }
 }
 
-void multiply_strip(const i8* a, const i8* b, i64 width, i32* sums, bool add) {
+void multiply_strip(const i8* a, const i8* next_rows, const i8* b, i64 width, i32* sums, bool add) {
   Strip sum = {};
   for (i64 d = 0; d < width; d += 16, b += 16 * kPanelColumns) {
+    __builtin_prefetch(next_rows + d * kPanelRows, 0, 2);
     int8x16_t row[kPanelRows];
     OZ_UNROLL
     for (int i = 0; i < kPanelRows; ++i) row[i] = vld1q_s8(a + i * width + d);
@@ -44,10 +45,11 @@ void multiply_strip(const i8* a, const i8* b, i64 width, i32* sums, bool add) {
 
 const u8 kBias = 0;
 
-void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add) {
+void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add,
+                     Upcoming upcoming) {
   for (i64 panel = 0; panel < panels; ++panel)
     for (i64 j = 0; j < kPanelColumns; j += 4 * kVectors)
-      multiply_strip(a, b + panel * kPanelColumns * width + 4 * j, width,
+      multiply_strip(a, upcoming.during(panel), b + panel * kPanelColumns * width + 4 * j, width,
                      sums + panel * kPanelEntries + j, add);
 }
 

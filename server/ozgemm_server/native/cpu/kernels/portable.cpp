@@ -5,7 +5,8 @@ namespace oz {
 
 const u8 kBias = 0;
 
-void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add) {
+void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add,
+                     Upcoming) {
   for (i64 panel = 0; panel < panels; ++panel, b += kPanelColumns * width) {
     if (!add) __builtin_memset(sums, 0, kPanelEntries * sizeof(i32));
     for (i64 d = 0; d < width; d += 4) {

@@ -1,32 +1,13 @@
 // AVX2, and AVX-512 without VNNI. vpmaddubsw saturates on whole bytes, so the even and the odd
 // bytes are widened to 16 bits and go through vpmaddwd, which is exact.
 #include "../kernel.h"
+#include "../x86_vectors.h"
 
 namespace oz {
 namespace {
 
-#ifdef __AVX512BW__
-constexpr int kVectorBytes = 64, kVectors = 4;
-#else
-constexpr int kVectorBytes = 32, kVectors = 2;
-#endif
-constexpr int kLanes = kVectorBytes / 4;
-
-typedef i32 Dwords __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
-typedef i16 Words __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
-typedef unsigned short UnsignedWords
-    __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
-
 // A panel of A as pairs of 16-bit values: [even or odd][row][width / 4].
 using WideRows = i32[2][kPanelRows][kBand / 4 + 16];
-
-// In assembly, because the compiler would hoist the products and run out of registers.
-OZ_FN void multiply_add(Dwords& sum, UnsignedWords column, Dwords row) {
-  Dwords product;
-  asm("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0"
-      : "+v"(sum), "=&v"(product)
-      : "v"(column), "v"(row));
-}
 
 void multiply_strip(const WideRows& rows, const i32* correction, const i8* next_rows, const i8* b,
                     i64 width, i32* sums, bool add) {
@@ -52,7 +33,7 @@ void multiply_strip(const WideRows& rows, const i32* correction, const i8* next_
       for (int i = 0; i < kPanelRows; ++i) {
         const Dwords row = Dwords{} + rows[odd][i][d];
         OZ_UNROLL
-        for (int v = 0; v < kVectors; ++v) multiply_add(sum[i][v], column[v], row);
+        for (int v = 0; v < kVectors; ++v) multiply_add_pairs(sum[i][v], Dwords(column[v]), row);
       }
     }
   }
@@ -70,7 +51,8 @@ void multiply_strip(const WideRows& rows, const i32* correction, const i8* next_
 
 const u8 kBias = 128;
 
-void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add) {
+void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums, bool add,
+                     Upcoming upcoming) {
   alignas(64) WideRows rows;
   i32 correction[kPanelRows];
   for (int i = 0; i < kPanelRows; ++i) {
@@ -82,8 +64,8 @@ void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums,
     }
   }
   for (i64 panel = 0; panel < panels; ++panel)
-    for (i64 j = 0; j < kPanelColumns; j += kVectors * kLanes)
-      multiply_strip(rows, correction, a + kPanelRows * width,
+    for (i64 j = 0; j < kPanelColumns; j += kVectors * kDwords)
+      multiply_strip(rows, correction, upcoming.during(panel),
                      b + panel * kPanelColumns * width + 4 * j, width,
                      sums + panel * kPanelEntries + j, add);
 }

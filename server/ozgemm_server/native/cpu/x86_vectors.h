@@ -1,0 +1,29 @@
+// The widest x86 vectors that this library is compiled for.
+#pragma once
+#include "../arithmetic/bits.h"
+
+#ifdef __AVX2__
+namespace oz {
+
+// kVectors side by side leave registers for six rows of sums.
+#ifdef __AVX512BW__
+constexpr int kVectorBytes = 64, kVectors = 4;
+#else
+constexpr int kVectorBytes = 32, kVectors = 2;
+#endif
+constexpr int kDwords = kVectorBytes / 4;
+
+typedef i32 Dwords __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
+typedef i16 Words __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
+typedef unsigned short UnsignedWords
+    __attribute__((vector_size(kVectorBytes), aligned(1), may_alias));
+
+// sum += the products of a's and b's 16-bit pairs. In assembly, because the compiler would hoist
+// the products and run out of registers.
+OZ_FN void multiply_add_pairs(Dwords& sum, Dwords a, Dwords b) {
+  Dwords product;
+  asm("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+v"(sum), "=&v"(product) : "v"(a), "v"(b));
+}
+
+}  // namespace oz
+#endif
