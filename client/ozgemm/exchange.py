@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,12 @@ from ozgemm.wire import Array
 _PHASES = {pb.PHASE_QUEUE: "queue", pb.PHASE_UPLOAD: "upload", pb.PHASE_COMPUTE: "compute"}
 # A unary call has no progress messages, so it must be brief as well as small.
 _UNARY_BYTES, _UNARY_MULTIPLY_ADDS = 1 << 19, 1 << 24
+
+
+@cache
+def _keep_chunks_on_the_heap() -> None:
+    """Once glibc has freed a block this large, it stops returning each chunk's pages to the system."""
+    np.empty(16 * wire.CHUNK_BYTES, np.uint8)
 
 
 class _Scatter(wire.Filler):
@@ -68,6 +75,7 @@ class Exchange:
         return pb.RunUnaryRequest(header=self._call.header, data=data).SerializeToString()
 
     def header(self) -> bytes:
+        _keep_chunks_on_the_heap()
         return pb.RunRequest(header=self._call.header).SerializeToString()
 
     def chunks(self) -> Iterator[bytes]:

@@ -17,6 +17,8 @@ CASES = [
     ("usual", (80, 70, 200), False, modes.DOUBLE_DOUBLE),
     ("sparse", (200, 130, 400), False, modes.FP64),
     ("usual", (2, 150, 3000), True, modes.DOUBLE_DOUBLE),
+    ("any exponent", (150, 140, 1), False, modes.FP64),
+    ("ties", (150, 140, 1), False, modes.EXACT),
     ("graded", (50, 70, 600), True, modes.Sliced(5)),
     ("usual", (70, 66, 900), False, modes.Sliced(None, 1)),
 ]

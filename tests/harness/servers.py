@@ -75,6 +75,9 @@ class Server:
             if message in x["message"]
         ]
 
+    def line_for(self, request_id):
+        return wait_until(lambda: [x for x in self.logged("call") if x.get("id") == request_id])[0]
+
     def client(self, **options):
         return OzClient(self.address, **options)
 

@@ -150,10 +150,7 @@ def test_small_calls_health_and_metrics_do_not_wait_for_a_long_call(start_server
         assert health(server) == "SERVING"
         with pytest.raises(DeadlineError) as late:
             client.dgemm(np.ones((1100, 1100)), np.ones((1100, 1100)), timeout=1.5)
-        line = wait_until(
-            lambda: [x for x in server.logged("call") if x["id"] == late.value.request_id]
-        )
-        assert line[0]["code"] == "DEADLINE_EXCEEDED"
+        assert server.line_for(late.value.request_id)["code"] == "DEADLINE_EXCEEDED"
         assert server.metric("requests_in_flight") == 1
         stream, done = held_open(multiply_header((1, 1), (1, 1)))
         next(second := server.raw_run(stream))

@@ -32,7 +32,7 @@ def test_the_counters_count_what_was_done(start_server, rng):
     }
     assert {name: server.metric(name) for name in expected} == expected
     assert all(server.metric("phase_seconds_sum", phase=phase) > 0 for phase in PHASES)
-    (line,) = (line for line in server.logged("call") if line["id"] == report.request_id)
+    line = server.line_for(report.request_id)
     assert (line["code"], line["shape"], line["k"], line["mode"]) == ("OK", [300, 100], 200, "fp64")
 
 

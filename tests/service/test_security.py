@@ -9,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from harness.servers import multiply_header, run_command
+from harness.servers import multiply_header, run_command, wait_until
 from ozgemm import AuthenticationError, OzClient, OzError, Tls
 from ozgemm.addresses import Endpoint
 from ozgemm.servers import Servers
@@ -71,6 +71,7 @@ def test_only_the_right_token_is_served(start_server, files):
         assert TOKEN not in repr(oz)
         assert kept._handle() not in repr(kept) + server.log_path.read_text()
     server.wait_until_idle()
+    wait_until(lambda: len(server.logged("call")) == 12)
     assert TOKEN[:-1] not in server.log_path.read_text()
 
 
@@ -138,7 +139,5 @@ def test_a_clients_text_cannot_forge_a_log_line(server):
     with pytest.raises(grpc.RpcError) as caught:
         list(server.raw_run([], metadata=[("x-request-id", forged)]))
     assigned = dict(caught.value.trailing_metadata())["x-request-id"]
-    assert [line["code"] for line in server.logged("call") if line["id"] == assigned] == [
-        "INVALID_ARGUMENT"
-    ]
+    assert server.line_for(assigned)["code"] == "INVALID_ARGUMENT"
     assert "FORGED" not in server.log_path.read_text()

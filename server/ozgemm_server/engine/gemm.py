@@ -126,7 +126,7 @@ def run_gemm(device: Device, gemm: Gemm, watch: Watch) -> Work:
 
 def host_overhead(m: int, n: int, k: int, mode: Mode) -> int:
     """The host memory that one product takes besides its operands and output."""
-    if isinstance(mode, Native) or (isinstance(mode, Guaranteed) and min(m, n) <= THIN):
+    if isinstance(mode, Native) or (isinstance(mode, Guaranteed) and min(m, n, k) <= THIN):
         return 0
     return (m + n) * (_LINE_BYTES + k // 8)
 

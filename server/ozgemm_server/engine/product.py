@@ -12,7 +12,7 @@ from ozgemm_server.engine.residues import plane_count
 from ozgemm_server.engine.scaling import Summary
 from ozgemm_server.engine.slices import slice_recipe
 
-# Against this few lines, converting the other operand costs more than exact dot products do.
+# With a dimension this small, converting or reconstructing costs more than exact dot products do.
 THIN = 2
 
 
@@ -41,7 +41,7 @@ def _summary(job: Job, side: Side, operand: Operand) -> Summary:
 def _recipe(
     device: Device, job: Job, a: Operand, b: Operand, mode: Guaranteed | Sliced, watch: Watch
 ) -> Recipe:
-    if isinstance(mode, Guaranteed) and min(len(a.lines), len(b.lines)) <= THIN:
+    if isinstance(mode, Guaranteed) and min(*a.lines.shape, len(b.lines)) <= THIN:
         return Recipe()
     summaries = _summary(job, Side.ROWS, a), _summary(job, Side.COLUMNS, b)
     if isinstance(mode, Sliced):

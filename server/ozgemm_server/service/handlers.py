@@ -23,7 +23,7 @@ from ozgemm_server.scheduling.ledger import Ledger, Reservation
 from ozgemm_server.scheduling.residents import Residents
 from ozgemm_server.scheduling.workers import Workers
 from ozgemm_server.service.headers import BadRequestError
-from ozgemm_server.service.logs import log
+from ozgemm_server.service.logs import CallLog
 from ozgemm_server.service.metrics import Metrics
 from ozgemm_server.service.operations import Computed, Operation
 from ozgemm_server.service.settings import Settings
@@ -62,6 +62,7 @@ class Service:
         self._ledger = Ledger(settings.host_memory)
         self.residents = Residents(self._ledger, settings.lease_seconds)
         self.metrics = Metrics(self._ledger, workers)
+        self.call_log = CallLog()
         self.is_draining = False
         self._version = version("ozgemm")
 
@@ -210,12 +211,8 @@ class Service:
             )
         fields["seconds"] = {phase: round(seconds, 6) for phase, seconds in call.seconds.items()}
         level = logging.ERROR if code == StatusCode.INTERNAL else logging.INFO
-        log(
-            level,
-            "call",
-            code=code.name,
-            **{k: v for k, v in fields.items() if v not in (None, "")},
-        )
+        shown = {name: value for name, value in fields.items() if value not in (None, "")}
+        self.call_log.add(level, code=code.name, **shown)
 
     async def _admit_unary(self, context: Any, kind: Any, request: bytes) -> Any:
         try:
@@ -224,7 +221,7 @@ class Service:
         except (TokenError, BadRequestError) as error:
             code, details = status_of(error)
         self.metrics.requests[code].inc()
-        log(logging.INFO, "call", code=code.name, peer=context.peer(), error=details)
+        self.call_log.add(logging.INFO, code=code.name, peer=context.peer(), error=details)
         await context.abort(code, details)
 
     async def _update_leases(self, message: bytes, context: Any) -> bytes:

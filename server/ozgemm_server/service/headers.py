@@ -1,6 +1,7 @@
 """Checks a header, and says what it asks for. Nothing here allocates."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -116,6 +117,17 @@ def _read_mode(request: pb.Multiply) -> modes.Mode:
 
 
 def read_multiply(request: pb.Multiply) -> Multiplication:
+    """Callers repeat their headers, and for a small product checking one is much of the work."""
+    encoded = request.SerializeToString()
+    return _read_encoded(encoded) if len(encoded) < 512 else _read_multiply(request)
+
+
+@lru_cache(maxsize=256)
+def _read_encoded(encoded: bytes) -> Multiplication:
+    return _read_multiply(pb.Multiply.FromString(encoded))
+
+
+def _read_multiply(request: pb.Multiply) -> Multiplication:
     mode = _read_mode(request)
     alpha = complex(request.alpha.real, request.alpha.imaginary) if request.HasField("alpha") else 1
     beta = complex(request.beta.real, request.beta.imaginary) if request.HasField("beta") else 0

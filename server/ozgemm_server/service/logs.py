@@ -1,5 +1,6 @@
 """One JSON object a line, so that nothing a client sends can forge a line or a field."""
 
+import asyncio
 import json
 import logging
 from datetime import UTC, datetime
@@ -30,3 +31,22 @@ def configure(level: str) -> None:
 
 def log(level: int, message: str, /, **fields: Any) -> None:
     _log.log(level, message, extra={"fields": fields})
+
+
+class CallLog:
+    """Writes the calls' lines a moment later, together: one costs as much as a small product."""
+
+    _DELAY_SECONDS = 0.05
+
+    def __init__(self) -> None:
+        self._pending: list[tuple[int, dict[str, Any]]] = []
+
+    def add(self, level: int, **fields: Any) -> None:
+        if not self._pending:
+            asyncio.get_running_loop().call_later(self._DELAY_SECONDS, self.flush)
+        self._pending.append((level, fields))
+
+    def flush(self) -> None:
+        pending, self._pending = self._pending, []
+        for level, fields in pending:
+            log(level, "call", **fields)

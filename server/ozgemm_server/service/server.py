@@ -1,6 +1,8 @@
 """The server's life: bind, serve, drain, exit."""
 
 import asyncio
+import ctypes
+import gc
 import logging
 import signal
 import socket
@@ -37,11 +39,20 @@ _OPTIONS = (
 )
 
 
+def _tune_allocator() -> None:
+    """Left alone, glibc hands each chunk's pages back and faults them in again, yet holds on to
+    freed matrices of up to 32 MiB."""
+    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(mmap_threshold, 6 << 20), mallopt(trim_threshold, 32 << 20), mallopt(arena_max, 4)
+
+
 class Server:
     """Make and run it on one event loop."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        _tune_allocator()
         try:
             workers = open_workers(*settings.device, settings.device_memory, settings.threads)
         except DeviceUnavailableError as error:
@@ -148,6 +159,7 @@ class Server:
         for number in (signal.SIGTERM, signal.SIGINT):
             asyncio.get_running_loop().add_signal_handler(number, self.stop)
         await self._grpc.start()
+        gc.freeze()  # or each full collection would pause the loop to walk every module
         devices: list[Any] = [
             {"name": w.name, "description": w.main.device.description, "memory_bytes": w.limit}
             for w in self._workers.all
@@ -166,6 +178,7 @@ class Server:
         await self._stopping.wait()
         await self._drain()
         expiry.cancel()
+        self._service.call_log.flush()
         log(logging.INFO, "stopped")
         return self._status
 

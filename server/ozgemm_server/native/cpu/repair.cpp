@@ -164,6 +164,20 @@ struct Repair {
     }
   }
 
+  // An outer product: each entry is one multiplication, which rounds once.
+  i64 multiply_out(i64 row0, i64 row1) const {
+    for (i64 row = row0; row < row1; ++row) {
+      const double x = from_bits(*a.at(row, 0));
+      OZ_LANES
+      for (i64 column = 0; column < b.count; ++column) {
+        const double y = from_bits(*b.at(column, 0)), product = x * y;
+        const u64 bits = (x == 0) | (y == 0) ? 0 : to_bits(product);  // a zero term has no sign
+        high[offset({row, column})] = product == product ? bits : kNaN;
+      }
+    }
+    return (row1 - row0) * b.count;
+  }
+
   i64 repair_block(i64 row0, i64 row1, i64 column0, bool all, Scratch& s) const {
     const i64 few = a_pattern.masks ? greater<i64>(a.depth / 32, 1) : -1;
     i64 repaired = 0, batched = 0;
@@ -192,16 +206,19 @@ struct Repair {
 OZ_EXPORT i64 oz_repair(const Team& team, const Lines& a, const Lines& b, const Pattern& a_pattern,
                         const Pattern& b_pattern, const Result& result, i64 all) {
   // Columns are copied anyway, so let them be the strided operand.
-  const bool swap = a.depth_stride != a.parts && (b.depth_stride == b.parts || a.count > b.count);
+  const bool swap =
+      a.depth > 1 && a.depth_stride != a.parts && (b.depth_stride == b.parts || a.count > b.count);
   const Repair repair =
       swap ? Repair{team,        b,          a,       b_pattern,    a_pattern,
                     result.high, result.low, a.parts, result.stride}
            : Repair{team,          a,      b, a_pattern, b_pattern, result.high, result.low,
                     result.stride, a.parts};
-  const i64 rows = repair.a.count, across = ceil_div(repair.b.count, kPanel);
+  const bool outer = all && a.depth * a.parts == 1 && !result.low && !a_pattern.masks;
+  const i64 rows = repair.a.count, across = outer ? 1 : ceil_div(repair.b.count, kPanel);
   const i64 step = ceil_div(rows, lesser(rows, ceil_div(4 * team.threads, across)));
   const auto run = [&](i64 task, Scratch& scratch) {
     const i64 row0 = task / across * step;
+    if (outer) return repair.multiply_out(row0, lesser(row0 + step, rows));
     return repair.repair_block(row0, lesser(row0 + step, rows), task % across * kPanel, all,
                                scratch);
   };
