@@ -73,7 +73,8 @@ def main() -> int:
         print(f"{architecture:18} registers  stack  spills  modulus loops  FP64 in them")
         for k in inspect(architecture):
             print(
-                f"  {k.name:16} {k.registers:9} {k.stack_bytes:6} {k.spill_bytes:7} {k.modulus_loops:14} {k.fp64_per_modulus:13}"
+                f"  {k.name:16} {k.registers:9} {k.stack_bytes:6} {k.spill_bytes:7} "
+                f"{k.modulus_loops:14} {k.fp64_per_modulus:13}"
             )
             faults += (
                 k.spill_bytes

@@ -1,4 +1,4 @@
-"""A private server under strain: a crowd of clients, one huge operand, or a long soak. Linux only."""
+"""A private server under strain: a crowd, one huge operand, or a long soak. Linux only."""
 
 import argparse
 import hashlib

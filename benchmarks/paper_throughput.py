@@ -24,7 +24,7 @@ def watts(oz: OzClient) -> float | None:
 def efficiency(
     oz: OzClient, a: Any, b: Any, seconds: float, hints: dict[str, Any]
 ) -> tuple[float, float]:
-    """Watts and GFLOPS per watt by the wall clock, with resident matrices to keep the device busy."""
+    """Watts, and GFLOPS per watt by the wall clock. Resident matrices keep the device busy."""
 
     def keep_busy() -> float:
         start, count = time.perf_counter(), 0

@@ -23,7 +23,7 @@ _UNARY_BYTES, _UNARY_MULTIPLY_ADDS = 1 << 19, 1 << 24
 
 @cache
 def _keep_chunks_on_the_heap() -> None:
-    """Once glibc has freed a block this large, it stops returning each chunk's pages to the system."""
+    """Having freed a block this large, glibc stops handing back each chunk's pages."""
     np.empty(16 * wire.CHUNK_BYTES, np.uint8)
 
 
@@ -53,18 +53,25 @@ class Exchange:
         self.outcome: pb.Outcome | None = None
         self._upload_error: Exception | None = None
         self._download_start: float | None = None
-        out = call.out
-        # An input must stay whole until the end, in case it has to be sent again.
-        if out is None or any(np.may_share_memory(out, x) for x, _ in call.inputs):
-            shape = transposed(call.shape) if call.column_major else call.shape
-            self._arrays = (
-                [] if call.keep else [np.empty(shape, call.dtype) for _ in range(call.outputs)]
-            )
-            self._filler = wire.Filler(self._arrays)
-        else:
-            self._arrays = [out]
-            direct = out.dtype == call.dtype and out.flags.c_contiguous
-            self._filler = wire.Filler([np.asarray(out)]) if direct else _Scatter(out, call.dtype)
+        self._arrays: list[Array] = []
+        self._filler: wire.Filler | None = None
+
+    def _output(self) -> wire.Filler:
+        """Made late, so that a product too large for anyone gets the server's refusal."""
+        if self._filler is None:
+            call, out = self._call, self._call.out
+            # An input must stay whole until the end, in case it has to be sent again.
+            if out is None or any(np.may_share_memory(out, x) for x, _ in call.inputs):
+                shape = transposed(call.shape) if call.column_major else call.shape
+                self._arrays = [
+                    np.empty(shape, call.dtype) for _ in range(0 if call.keep else call.outputs)
+                ]
+                self._filler = wire.Filler(self._arrays)
+            elif out.dtype == call.dtype and out.flags.c_contiguous:
+                self._filler = wire.Filler([np.asarray(out)])
+            else:
+                self._filler = _Scatter(out, call.dtype)
+        return self._filler
 
     def _pieces(self) -> Iterator[memoryview]:
         for array, dtype in self._call.inputs:
@@ -103,11 +110,12 @@ class Exchange:
 
     def _add(self, offset: int, data: memoryview | bytes) -> None:
         self._download_start = self._download_start or time.perf_counter()
+        output = self._output()
         try:
-            self._filler.add(offset, data)
+            output.add(offset, data)
         except ValueError as error:
             raise self._broken(error) from None
-        self._tell("download", self._filler.received / max(self._filler.expected, 1))
+        self._tell("download", output.received / max(output.expected, 1))
 
     def _parse(self, kind: Any, message: bytes) -> Any:
         try:
@@ -135,7 +143,7 @@ class Exchange:
     def finish(self) -> pb.Outcome:
         """Raises unless the whole answer has come."""
         try:
-            self._filler.finish()
+            self._output().finish()
         except ValueError as error:
             raise self._broken(error) from None
         if (
@@ -148,7 +156,7 @@ class Exchange:
     def arrays(self) -> list[Any]:
         call = self._call
         if call.out is not None:
-            if self._arrays[0] is not call.out:
+            if self._arrays:
                 call.out[...] = self._arrays[0]
             return [call.out]
         if call.column_major:

@@ -42,7 +42,8 @@ def test_a_private_server_leaves_nothing_behind(monkeypatch):
 
 
 def test_a_private_server_ends_when_its_owner_is_killed():
-    program = "import ozgemm; oz = ozgemm.OzClient.local(device='cpu'); print(oz.address, flush=True); input()"
+    program = "import ozgemm; oz = ozgemm.OzClient.local(device='cpu')"
+    program += "; print(oz.address, flush=True); input()"
     with python(program, stdin=subprocess.PIPE) as owner:
         directory = Path(owner.stdout.readline().strip().removeprefix("unix:")).parent
         (child,) = psutil.Process(owner.pid).children()

@@ -42,6 +42,15 @@ def test_results_can_stay(oz, rng):
     assert (high.get().item(), low.get().item()) == (1, 2.0**-80)
 
 
+def test_later_calls_do_not_reuse_a_resident_matrixs_memory(oz):
+    column = np.ones((800, 1))
+    with oz.put(column @ column.T) as put, oz.dgemm(column, 2 * column.T, keep=True) as kept:
+        for _ in range(2):
+            assert (oz.dgemm(column, column.T, beta=1, c=np.full((800, 800), 4.0)) == 5).all()
+        assert (put.get() == 1).all()
+        assert (kept.get() == 2).all()
+
+
 def test_every_way_to_release(server, rng):
     a = spread(rng, (200, 200), 1)
     client = server.client()
@@ -67,7 +76,8 @@ def test_every_way_to_release(server, rng):
 
 def test_leases_outlast_an_idle_client_but_not_a_dead_one(start_server):
     server = start_server("--lease-seconds=1", "--host-memory=4MiB")
-    program = "import sys, numpy, ozgemm; kept = ozgemm.OzClient(sys.argv[1]).put(numpy.eye(600)); input()"
+    program = "import sys, numpy, ozgemm"
+    program += "; kept = ozgemm.OzClient(sys.argv[1]).put(numpy.eye(600)); input()"
     with subprocess.Popen(
         [sys.executable, "-c", program, server.address], stdin=subprocess.PIPE
     ) as holder:

@@ -47,7 +47,8 @@ def test_numpy_and_scipy_are_served_across_threads_and_forks(server):
         a, b = np.zeros((2000, 200))[:70, :90], np.ones((90, 1200))[:, :1100]
         a[:, :3] = 1e16, 1, -1e16
         print((a[:3, :3] @ b[:3, :3])[0, 0], blas.dgemm(1, a[:3, :3], b[:3, :3]).shape)
-        print(*(x[-1, -1] for x in (a @ b, (a * 1j) @ (b + 0j), blas.dgemm(2, a, b.T, trans_b=1), blas.zgemm(1j, a, b))))
+        by_scipy = blas.dgemm(2, a, b.T, trans_b=1), blas.zgemm(1j, a, b)
+        print(*(x[-1, -1] for x in (a @ b, (a * 1j) @ (b + 0j), *by_scipy)))
         with ThreadPoolExecutor(4) as pool:
             print(*pool.map(lambda i: (b.T @ (a.T * i))[0, 0], [1, 2, 4, 8]), flush=True)
         if child := os.fork():
@@ -84,7 +85,8 @@ def test_signals_are_passed_on(server):
 
 
 def test_a_lost_server_stops_the_program():
-    program = "import numpy as np; print('ready', flush=True); input(); np.eye(99) @ np.ones((99, 99)); print('went on')"
+    program = "import numpy as np; print('ready', flush=True); input()"
+    program += "; np.eye(99) @ np.ones((99, 99)); print('went on')"
     launcher = launch("--device=cpu", "--", sys.executable, "-c", program)
     next(
         child for child in psutil.Process(launcher.pid).children() if "-m" in child.cmdline()

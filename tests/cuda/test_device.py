@@ -89,10 +89,10 @@ def test_a_fault_under_cublas_is_found(model, pair, monkeypatch):
     device = open_device("cuda")
     from ozgemm_server.devices.cuda.faults import sorted_faults
 
-    planes = Planes(0, 16, 64, 0)
+    planes = Planes(256, 16, 64, 0)
     monkeypatch.setattr(model, "poison", 719)
     with pytest.raises(DeviceLostError, match="LaunchFailure"), sorted_faults("cuda:0"):
-        device._launcher.multiply_int8(planes, 0, planes, 0, 0, add=False)
+        device._launcher.multiply_int8(planes, 0, planes, 0, 256, add=False)
 
 
 @pytest.mark.parametrize(

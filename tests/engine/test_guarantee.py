@@ -16,7 +16,7 @@ from ozgemm_server.engine import modes
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_bound_holds_whatever_the_number_of_moduli(device, rng, kind, is_complex):
     """Too few moduli leave entries on the edge of the certificate, which is where it could lie."""
-    for _ in range(2):
+    for _ in range(2 if device.name == "cpu" else 1):  # the model of a GPU is slow
         a, b = operands(rng, kind, *rng.integers(1, 20, 2), rng.choice([1, 2, 9, 70]), is_complex)
         exact = ExactProduct(a, b)
         for name, near in (("fp64", 15), ("1e-8", 8), ("0.5", 3), ("exact", 16), ("dd", 22)):

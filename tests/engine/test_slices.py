@@ -32,7 +32,7 @@ def _paper(a, b, count):
     def part(*terms):
         cut = [(_cut(x, ea, count, bits), _cut(y.T, eb, count, bits)) for x, y in terms]
         total = 0.0
-        for level in reversed(range(count)):
+        for level in range(count):
             products = sum(x[i] @ y[level - i].T for x, y in cut for i in range(level + 1))
             total = total + products * 2.0 ** (-bits * (level + 2))
         return np.ldexp(total, ea + eb.T)

@@ -28,7 +28,7 @@ def has_real_gpu():
 
 @cache
 def install():
-    """Returns the model, or None where there is a GPU to use instead. Call before importing cupy."""
+    """Returns the model, or None where there is a real GPU. Call before importing cupy."""
     if has_real_gpu():
         return None
     from host_cuda import blas, kernels, redirect, runtime

@@ -127,7 +127,8 @@ def install(runtime):
     for name, (kinds, _) in functions.items():
         declared = ", ".join(f"{_KINDS[kind][1]} p{i}" for i, kind in enumerate(kinds))
         passed = ", ".join(f"p{i}" for i in range(len(kinds)))
-        source += f"int (*to_{name})({declared});\nint {name}({declared}) {{ return to_{name}({passed}); }}\n"
+        source += f"int (*to_{name})({declared});\n"
+        source += f"int {name}({declared}) {{ return to_{name}({passed}); }}\n"
     library = shared_library(source, "c", f"-Wl,-soname,{soname}", "-Wl,--default-symver")
     cublas.callbacks = []
     for name, (kinds, function) in functions.items():

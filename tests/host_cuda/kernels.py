@@ -21,8 +21,8 @@ class Modules:
         text = Path(__file__).with_name("cuda_on_host.h").read_text() + source
         for name in re.findall(r"__global__ void (\w+)", source):
             text += (
-                f'extern "C" Launch* capture_{name}(unsigned blocks, unsigned threads, void** values)'
-                f" {{ return capture<{name}>({name}, blocks, threads, values); }}\n"
+                f'extern "C" Launch* capture_{name}(unsigned blocks, unsigned threads, void** at)'
+                f" {{ return capture<{name}>({name}, blocks, threads, at); }}\n"
             )
         self._libraries.append(shared_library(text, "c++", *_FLAGS))
         module = Module()

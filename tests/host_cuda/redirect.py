@@ -41,7 +41,8 @@ def _trampoline(name, signature):
         ending += f" {returned} value = {conversion[0]}(answer); Py_DecRef(answer); return value;"
     return (
         f"PyObject* target_{name};\n{returned} call_{name}({declared}) {{\n"
-        f'  PyObject* answer = PyObject_CallFunction(target_{name}, "({codes})"{passed}); {ending}\n}}\n'
+        f'  PyObject* answer = PyObject_CallFunction(target_{name}, "({codes})"{passed});\n'
+        f"  {ending}\n}}\n"
     )
 
 

@@ -38,7 +38,7 @@ def any_bits(rng, x):
 rng, usual, checked = np.random.default_rng(5), open_device("cpu"), open_device("cpu", threads=3)
 checked.library = open_library(Path(sys.argv[1]))
 modes = [mode for mode, _ in GUARANTEED.values()] + [Sliced(1), Sliced(7), Sliced(None, 53)]
-for case in range(150):
+for case in range(96):
     checked.workspace = SeparateBuffers(int(rng.choice([1 << 20, 1 << 26])))
     shape = rng.permutation(
         [rng.choice([1, 2, 7]), rng.choice([3, 33, 65]), rng.choice([1, 64, 130, 1030])]

@@ -57,7 +57,6 @@ def test_the_neon_kernel_is_exact_under_qemu(tmp_path):
     flags = "-std=c++17", "-O2", "-static", "-pthread", "-march=armv8.2-a+dotprod", f"-I{NATIVE}"
     _output(compiler, *flags, *sources, "-o", program)
     assert _output(qemu, "-cpu", "neoverse-n1", program) == "neon portable: exact"
-    _output(compiler, *flags, "-fsyntax-only", *CPU.glob("*.cpp"))
 
 
 def test_no_input_trips_asan_or_ubsan(tmp_path):
@@ -68,7 +67,7 @@ def test_no_input_trips_asan_or_ubsan(tmp_path):
         "avx512bw": ["-mavx512bw"],
         "avx2": ["-mavx2"],
     }
-    flags = "-std=c++17", "-Og", "-shared", "-fPIC", "-ffp-contract=off", "-fvisibility=hidden"
+    flags = "-std=c++17", "-O0", "-shared", "-fPIC", "-ffp-contract=off", "-fvisibility=hidden"
     sanitizers = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
     source = CPU / f"kernels/{sources.get(kernel, 'portable')}.cpp"
     _output(

@@ -14,7 +14,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from harness.devices import same_bits
 from harness.operands import slow_pair
-from harness.servers import ENVIRONMENT, Server, multiply_header, run_command, wait_until
+from harness.servers import ENVIRONMENT, Server, fetch, multiply_header, run_command, wait_until
 from ozgemm import DeadlineError, MemoryLimitError, UnavailableError
 from ozgemm.reference import spread
 from ozgemm.v1 import gemm_pb2 as pb
@@ -77,14 +77,16 @@ VICTIM = """if True:
         elif phase == "compute":
             data = b"".join(x.tobytes() for x in slow_pair())
             yield multiply_header((2200, 2200), (2200, 2200), double_double=pb.DoubleDouble())
-            yield from (pb.RunRequest(offset=at, data=data[at : at + 2**20]) for at in range(0, len(data), 2**20))
+            for at in range(0, len(data), 2**20):
+                yield pb.RunRequest(offset=at, data=data[at : at + 2**20])
         else:
             yield multiply_header((4000, 4000), (4000, 1))
             time.sleep(60)
     channel = grpc.insecure_channel(address, [("grpc.http2.bdp_probe", 0)])
-    run = channel.stream_stream(f"{SERVICE}/Run", pb.RunRequest.SerializeToString, pb.RunResponse.FromString)
-    call = run(messages(), timeout=(6 if phase == "compute" else 1.5) if ending == "deadline" else None)
-    wanted = {"queue": pb.PHASE_QUEUE, "upload": pb.PHASE_UPLOAD, "compute": pb.PHASE_COMPUTE, "download": 0}[phase]
+    codecs = pb.RunRequest.SerializeToString, pb.RunResponse.FromString
+    timeout = (6 if phase == "compute" else 2) if ending == "deadline" else None
+    call = channel.stream_stream(f"{SERVICE}/Run", *codecs)(messages(), timeout=timeout)
+    wanted = getattr(pb, f"PHASE_{phase.upper()}", pb.PHASE_UNSPECIFIED)
     next(response for response in call if response.progress.phase == wanted)
     print(flush=True)
     input()
@@ -169,7 +171,7 @@ def test_a_crowd_under_tight_limits_gets_the_bits_of_an_idle_server(start_server
     with server.client() as client, ThreadPoolExecutor(24) as pool:
         results = list(pool.map(lambda pair: client.dgemm(*pair, return_report=True), pairs))
         with pytest.raises(MemoryLimitError, match=r"needs \d+ bytes.* is 8388608 bytes"):
-            client.dgemm(np.ones((700, 700)), np.ones((700, 700)))
+            client.dgemm(np.ones((10**6, 1)), np.ones((1, 10**6)))
     assert all(same_bits(c, oz.dgemm(*pair)) for (c, _), pair in zip(results, pairs, strict=True))
     assert max(report.working_bytes for _, report in results) <= 4 << 20
     server.wait_until_idle()
@@ -186,6 +188,8 @@ def test_sigterm_lets_running_calls_finish(start_server):
     next(call := server.raw_run(stream()))
     server.process.terminate()
     wait_until(lambda: health(server) == "NOT_SERVING")
+    with pytest.raises(OSError, match="503"):
+        fetch(f"http://{server.metrics_address}/healthz")
     with server.client(retry_seconds=0) as oz, pytest.raises(UnavailableError, match="stopping"):
         oz.dgemm([[1]], [[1]])
     go_on.set()

@@ -2,8 +2,10 @@
 
 import asyncio
 
+import numpy as np
 import pytest
 
+from ozgemm_server.scheduling.buffers import Buffers
 from ozgemm_server.scheduling.ledger import HostMemoryError, Ledger
 from ozgemm_server.scheduling.machine import usable_memory, usable_processors
 from ozgemm_server.service.settings import StartupError, parse_settings
@@ -64,6 +66,19 @@ def test_the_limit_holds_and_all_comes_back_under_random_cancellation(rng):
         await asyncio.wait(tasks, timeout=30)
         assert all(task.cancelled() or task.result() is None for task in tasks)
         assert (ledger.reserved, ledger.waiting) == (0, 0)
+
+    asyncio.run(scenario())
+
+
+def test_idle_buffers_are_reused_but_yield_to_the_ledger():
+    async def scenario():
+        ledger, wanted = Ledger(20 << 20), [((1024, 1024), np.dtype(float))]
+        buffers = Buffers(ledger)
+        first, second = buffers.take(wanted * 2)
+        buffers.give_back([first, second])
+        await ledger.reserve(16 << 20)
+        assert np.shares_memory(buffers.take(wanted)[0], first)
+        assert not np.shares_memory(buffers.take(wanted)[0], second)
 
     asyncio.run(scenario())
 

@@ -17,7 +17,9 @@ _EXACT_TERMS = 400_000  # for each case, in Python's integers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--quick", action="store_true", help="leave out the large cases")
+    parser.add_argument(
+        "--quick", action="store_true", help="leave out the large cases, and judge fewer entries"
+    )
 
 
 def _cases(rng: np.random.Generator, quick: bool) -> Iterator[tuple[str, Array, Array]]:
@@ -55,10 +57,15 @@ def _cases(rng: np.random.Generator, quick: bool) -> Iterator[tuple[str, Array, 
 
 
 def _fault(
-    client: OzClient, tiled: OzClient | None, a: Array, b: Array, rng: np.random.Generator
+    client: OzClient,
+    tiled: OzClient | None,
+    a: Array,
+    b: Array,
+    rng: np.random.Generator,
+    terms: int,
 ) -> str | None:
     exact = ExactProduct(a, b)
-    entries = some_entries((len(a), b.shape[1]), int((_EXACT_TERMS / len(b)) ** 0.5), rng)
+    entries = some_entries((len(a), b.shape[1]), int((terms / len(b)) ** 0.5), rng)
     default, rounded = client.matmul(a, b), client.matmul(a, b, accuracy="exact")
     faults = {
         "fp64": exact.fault(entries, 2.0**-52, default),
@@ -100,7 +107,10 @@ def main(options: argparse.Namespace) -> int:
             tiled = stack.enter_context(OzClient.local(device=options.device, device_memory="8MiB"))
         for name, a, b in _cases(rng, options.quick):
             try:
-                show(name, _fault(client, tiled, a, b, rng))
+                show(
+                    name,
+                    _fault(client, tiled, a, b, rng, _EXACT_TERMS // (20 if options.quick else 1)),
+                )
             except UnavailableError:
                 raise
             except OzError as error:

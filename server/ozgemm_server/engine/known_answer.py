@@ -5,13 +5,11 @@ import numpy as np
 from ozgemm_server.devices.interface import (
     Array,
     Device,
-    DeviceLostError,
     DeviceUnavailableError,
     Operand,
     Output,
     Watch,
 )
-from ozgemm_server.devices.workspace import DeviceMemoryError
 from ozgemm_server.engine.gemm import Gemm, run_gemm
 from ozgemm_server.engine.modes import EXACT, FP64, Mode, Sliced
 
@@ -39,7 +37,7 @@ def check_known_answers(device: Device) -> None:
     for name, case in cases.items():
         try:
             is_right = _is_right(device, *case)
-        except (DeviceLostError, DeviceMemoryError) as error:
+        except Exception as error:  # whatever went wrong, this device cannot serve
             raise DeviceUnavailableError(
                 f"{device.name} failed its start-up check: {error}"
             ) from error

@@ -65,7 +65,7 @@ def multiply(
     with device.begin(a, b, out, watch) as job:
         recipe = Recipe() if isinstance(mode, Native) else _recipe(device, job, a, b, mode, watch)
         if isinstance(mode, Native):
-            tiling.multiply_natively(device, job, (m, n, k), watch)
+            tiling.multiply_natively(device, job, (m, n, k), a.parts, watch)
         elif recipe.scheme.planes:
             for tile, sums in tiling.multiplied_tiles(device, job, a, b, recipe, watch):
                 job.reconstruct(tile, sums)

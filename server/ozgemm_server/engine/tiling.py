@@ -122,8 +122,10 @@ def repair_everything(
         watch.advance(share * tile_share)
 
 
-def multiply_natively(device: Device, job: Job, shape: Shape, watch: Watch) -> None:
-    entries = min(job.geometry.most_entries, max(_MOST_UNINTERRUPTED // shape[2], 1 << 12))
+def multiply_natively(device: Device, job: Job, shape: Shape, parts: int, watch: Watch) -> None:
+    entries = min(
+        job.geometry.most_entries, max(_MOST_UNINTERRUPTED // (shape[2] * parts**2), 1 << 12)
+    )
     geometry = replace(job.geometry, most_entries=entries)
     for tile, share in _plain_tiles(device, job, shape, Recipe(), geometry):
         job.multiply_natively(tile)

@@ -19,6 +19,7 @@ from grpc import StatusCode
 from ozgemm import wire
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.devices.interface import Device, DeviceLostError, Watch
+from ozgemm_server.scheduling.buffers import Buffers
 from ozgemm_server.scheduling.ledger import Ledger, Reservation
 from ozgemm_server.scheduling.residents import Residents
 from ozgemm_server.scheduling.workers import Workers
@@ -60,6 +61,7 @@ class Service:
     ) -> None:
         self._settings, self._workers, self._on_device_lost = settings, workers, on_device_lost
         self._ledger = Ledger(settings.host_memory)
+        self._buffers = Buffers(self._ledger)
         self.residents = Residents(self._ledger, settings.lease_seconds)
         self.metrics = Metrics(self._ledger, workers)
         self.call_log = CallLog()
@@ -116,7 +118,7 @@ class Service:
         finally:
             # The one place where a call gives back what it holds.
             fields = call.operation.log_fields()
-            call.operation.close(self.residents)
+            call.operation.close(self.residents, self._buffers)
             if call.reservation:
                 self._ledger.release(call.reservation)
             self.metrics.in_flight -= 1
@@ -154,16 +156,14 @@ class Service:
         call.lap("upload")
         call.reservation = await self._ledger.reserve(operation.host_bytes)
         call.lap("queue")
-        operation.allocate()
+        operation.allocate(self._buffers)
         await transfer.upload(operation.inputs)
         call.lap("upload")
         outcome = pb.Outcome()
         if operation.product:
             await self._compute(call, outcome.report)
         if operation.keep:
-            outcome.handles.extend(
-                self.residents.add(x, call.reservation) for x in operation.outputs
-            )
+            outcome.handles.extend(operation.keep_outputs(self.residents, call.reservation))
             outcome.lease_seconds = self.residents.lease_seconds
         try:
             await transfer.download([] if operation.keep else operation.outputs, outcome)

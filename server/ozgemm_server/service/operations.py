@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
-import numpy as np
-
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm.wire import Array
 from ozgemm_server.devices.interface import Device, Operand, Output, Watch
 from ozgemm_server.engine import modes
 from ozgemm_server.engine.gemm import Gemm, effort, host_overhead, run_gemm
 from ozgemm_server.engine.product import Work
+from ozgemm_server.scheduling.buffers import Buffers
+from ozgemm_server.scheduling.ledger import Reservation
 from ozgemm_server.scheduling.residents import Residents, Stored, bookkeeping_bytes
 from ozgemm_server.service import headers
 from ozgemm_server.service.headers import BadRequestError, Multiplication, Source
@@ -38,6 +38,7 @@ class Operation:
     effort: int = 0
     inputs: list[Array] = field(default_factory=list)
     outputs: list[Array] = field(default_factory=list)
+    _owned: list[Array] = field(default_factory=list)
 
     def plan(self, header: pb.Header, residents: Residents) -> None:
         headers.refuse_unknown_fields(header)
@@ -88,14 +89,18 @@ class Operation:
     def _output_count(self) -> int:
         return 2 if self.product and self.product.mode is modes.DOUBLE_DOUBLE else 1
 
-    def allocate(self) -> None:
-        self.inputs = [np.empty(source.stored_shape, source.dtype) for source in self.uploads]
+    def allocate(self, buffers: Buffers) -> None:
+        wanted = [(source.stored_shape, source.dtype) for source in self.uploads]
         if self.product:
-            self.outputs = [
-                np.empty(self.product.shape, self.product.dtype) for _ in range(self._output_count)
-            ]
-        elif self.keep:
-            self.outputs = list(self.inputs)
+            wanted += [(self.product.shape, self.product.dtype)] * self._output_count
+        self._owned = buffers.take(wanted)
+        self.inputs = self._owned[: len(self.uploads)]
+        if self.product or self.keep:
+            self.outputs = self._owned[-self._output_count :]
+
+    def keep_outputs(self, residents: Residents, reservation: Reservation) -> list[str]:
+        del self._owned[-self._output_count :]
+        return [residents.add(array, reservation) for array in self.outputs]
 
     def compute(self, device: Device, watch: Watch) -> Computed:
         assert self.product
@@ -137,8 +142,9 @@ class Operation:
             "mode": str(self.product.mode),
         }
 
-    def close(self, residents: Residents) -> None:
+    def close(self, residents: Residents, buffers: Buffers) -> None:
         """Lets go of the arrays at once: a traceback or gRPC may keep this object for a while."""
         for stored in self.borrowed.values():
             residents.give_back(stored)
-        self.borrowed, self.inputs, self.outputs = {}, [], []
+        buffers.give_back(self._owned)
+        self.borrowed, self.inputs, self.outputs, self._owned = {}, [], [], []

@@ -13,7 +13,6 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
-from prometheus_client import disable_created_metrics, start_http_server
 
 from ozgemm import wire
 from ozgemm.addresses import is_loopback, join_address, split_address
@@ -23,6 +22,7 @@ from ozgemm_server.scheduling.workers import Workers
 from ozgemm_server.service import logs
 from ozgemm_server.service.handlers import Service
 from ozgemm_server.service.logs import log
+from ozgemm_server.service.monitoring import serve_http
 from ozgemm_server.service.settings import (
     DEFAULT_METRICS_PORT,
     Settings,
@@ -103,16 +103,18 @@ class Server:
             return None
         address = self._settings.metrics or f"127.0.0.1:{DEFAULT_METRICS_PORT}"
         host, port = split_address(address)
-        disable_created_metrics()  # type: ignore[no-untyped-call]
         try:
-            server, _ = start_http_server(port, host, self._service.metrics.registry)
+            port = serve_http(host, port, self._service.metrics.registry, self._is_healthy)
         except OSError as error:
             problem = f"cannot serve metrics on {address}: {error.strerror}; see --metrics"
             if self._settings.metrics:
                 raise StartupError(problem) from None
             log(logging.WARNING, problem)
             return None
-        return join_address(host, server.server_port)
+        return join_address(host, port)
+
+    async def _is_healthy(self) -> bool:
+        return not self._service.is_draining
 
     def _warn_if_open(self) -> None:
         settings = self._settings

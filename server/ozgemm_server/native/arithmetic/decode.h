@@ -100,14 +100,15 @@ OZ_FN bool certified(double tolerance, double high, double low, double error, do
   return in_range & (committed * kSafety <= tolerance * greater(size, absolute(high) - distance));
 }
 
-// The paper's accumulation, smallest scale first; `levels` are the integer sums of equal scale.
+// The paper's accumulation; `levels` are the integer sums of equal scale. The largest go first, so
+// that they cancel before anything is rounded.
 // Returns kDoubtful where the lines are not finite or the result may overflow.
 OZ_FN u64 sum_levels(const Scheme& scheme, const i64* levels, i64 stride, const Scale& row,
                      const Scale& column) {
   double sum = 0;
   for (int s = 0; s < scheme.slices; ++s)
     sum +=
-        to_double(levels[(scheme.slices - 1 - s) * stride]) * power_of_two(s * scheme.slice_bits);
+        to_double(levels[s * stride]) * power_of_two((scheme.slices - 1 - s) * scheme.slice_bits);
   const i64 by = -i64(row.shift) - column.shift - (scheme.slices + 1) * scheme.slice_bits;
   const bool sound = row.norm + column.norm >= 0 && far_from_overflow(absolute(sum), by);
   return sound ? to_bits(scaled(sum, by)) : kDoubtful;

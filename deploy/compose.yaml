@@ -1,0 +1,56 @@
+# GRAFANA_PASSWORD=... docker compose -f deploy/compose.yaml --profile gpu up    (or --profile cpu)
+#
+# Ports are published on loopback. Before opening one, see docs/operations.md on security.
+name: ozgemm
+
+x-server: &server
+  restart: unless-stopped
+  stop_grace_period: 30s # longer than --drain-seconds
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  ports: ["127.0.0.1:50051:50051"]
+  networks:
+    default:
+      aliases: [ozgemm]
+
+services:
+  gpu:
+    <<: *server
+    profiles: [gpu]
+    image: ozgemm:gpu
+    build: { context: .., target: gpu }
+    deploy:
+      resources:
+        reservations:
+          devices:
+            - { driver: nvidia, count: all, capabilities: [gpu] }
+
+  cpu:
+    <<: *server
+    profiles: [cpu]
+    image: ozgemm:cpu
+    build: { context: .., target: cpu }
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    restart: unless-stopped
+    ports: ["127.0.0.1:9090:9090"]
+    volumes:
+      - ./prometheus:/etc/prometheus:ro
+      - prometheus:/prometheus
+
+  grafana:
+    image: grafana/grafana:12.1.0
+    restart: unless-stopped
+    ports: ["127.0.0.1:3000:3000"]
+    environment:
+      GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:?choose a password for the Grafana admin}
+    volumes:
+      - ./grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./grafana/dashboards:/etc/grafana/dashboards:ro
+      - grafana:/var/lib/grafana
+
+volumes:
+  prometheus:
+  grafana:

@@ -1,0 +1,3 @@
+apiVersion: 1
+providers:
+  - { name: ozgemm, type: file, options: { path: /etc/grafana/dashboards } }

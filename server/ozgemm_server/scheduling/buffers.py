@@ -1,0 +1,46 @@
+"""Reuses the large arrays of recent calls, since touching new pages costs more than filling them.
+
+Idle arrays take only memory that the ledger has not granted, and are dropped after a few seconds.
+"""
+
+import asyncio
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ozgemm_server.devices.interface import Array
+from ozgemm_server.scheduling.ledger import Ledger
+
+_LEAST_BYTES = 4 << 20
+_IDLE_SECONDS = 5
+
+
+class Buffers:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._idle: dict[object, Array] = {}  # oldest first
+
+    def take(self, wanted: list[tuple[tuple[int, ...], np.dtype[Any]]]) -> list[Array]:
+        """All the arrays of a call that has just been admitted."""
+        arrays = [self._reuse(shape, dtype) for shape, dtype in wanted]
+        while (
+            self._idle
+            and sum(x.nbytes for x in self._idle.values())
+            > self._ledger.limit - self._ledger.reserved
+        ):
+            del self._idle[next(iter(self._idle))]
+        return arrays
+
+    def _reuse(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        for key, array in self._idle.items():
+            if (array.size, array.dtype) == (prod(shape), dtype):
+                return self._idle.pop(key).reshape(shape)
+        return np.empty(shape, dtype)  # it takes no memory until it is written
+
+    def give_back(self, arrays: list[Array]) -> None:
+        """Nothing else may still use them."""
+        for array in arrays:
+            if array.nbytes >= _LEAST_BYTES:
+                self._idle[key := object()] = array
+                asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._idle.pop, key, None)
