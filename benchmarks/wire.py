@@ -7,8 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -38,6 +39,11 @@ def _serve_plainly(port: Any) -> None:
     server.wait_for_termination(600)
 
 
+def _second_of_two(run: Callable[[], float]) -> float:
+    run()
+    return run()
+
+
 def _measure(oz: OzClient, plain: grpc.Channel, megabytes: int, repeats: int) -> None:
     drain = plain.stream_unary("/Plain/Drain", BytesValue.SerializeToString)
     nothing = plain.unary_unary("/Plain/Nothing")
@@ -62,8 +68,8 @@ def _measure(oz: OzClient, plain: grpc.Channel, megabytes: int, repeats: int) ->
             seconds(lambda: oz.dgemm(small, small)) for _ in range(CALLS)
         ),
     }
-    interleaved(runs, 1)
-    times = interleaved(runs, repeats)
+    # Each is timed on its second go, as in a loop: on a VM, pages long unused are slow to touch.
+    times = interleaved({name: partial(_second_of_two, run) for name, run in runs.items()}, repeats)
     print_table(
         ["Whole call", "GB/s", "Rate against the plain stream"],
         [

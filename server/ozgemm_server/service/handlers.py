@@ -209,10 +209,8 @@ class Service:
                 int8_products=work.int8_products,
                 repaired_entries=work.repaired_entries,
             )
-        fields["seconds"] = {phase: round(seconds, 6) for phase, seconds in call.seconds.items()}
         level = logging.ERROR if code == StatusCode.INTERNAL else logging.INFO
-        shown = {name: value for name, value in fields.items() if value not in (None, "")}
-        self.call_log.add(level, code=code.name, **shown)
+        self.call_log.add(level, code=code.name, **fields, seconds=call.seconds)
 
     async def _admit_unary(self, context: Any, kind: Any, request: bytes) -> Any:
         try:

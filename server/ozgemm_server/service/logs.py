@@ -19,7 +19,7 @@ class _JsonLines(logging.Formatter):
         }
         if record.exc_info:
             line["traceback"] = self.formatException(record.exc_info)
-        return json.dumps(line)
+        return json.dumps(line, default=str)
 
 
 def configure(level: str) -> None:
@@ -49,4 +49,5 @@ class CallLog:
     def flush(self) -> None:
         pending, self._pending = self._pending, []
         for level, fields in pending:
-            log(level, "call", **fields)
+            fields["seconds"] = {k: round(v, 6) for k, v in fields.get("seconds", {}).items()}
+            log(level, "call", **{k: v for k, v in fields.items() if v not in (None, "", {})})

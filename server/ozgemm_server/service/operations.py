@@ -139,7 +139,7 @@ class Operation:
             "shape": self.product.shape,
             "k": self.product.depth,
             "complex": self.product.dtype.kind == "c",
-            "mode": str(self.product.mode),
+            "mode": self.product.mode,
         }
 
     def close(self, residents: Residents, buffers: Buffers) -> None:

@@ -7,7 +7,7 @@
 namespace oz {
 namespace {
 
-constexpr i64 kBlockRows = 64 * kPanelRows, kBlockPanels = 4;
+constexpr i64 kBlockRows = 96 * kPanelRows, kBlockPanels = 4;
 constexpr i64 kBlockColumns = kBlockPanels * kPanelColumns;
 // Each term is at most 2^14, and the kernels wrap harmlessly on the way.
 constexpr i64 kBandsInInt32 = (1 << 17) / kBand - 1;
@@ -61,16 +61,21 @@ const i8* combine(const i8* x, int sign, const i8* y, i64 size, i32 p, u8 bias, 
   return out;
 }
 
+OZ_FN void prefetch(const Sums& sums, i64 first, i64 panels) {
+  for (i64 i = 0; i < kPanelRows; ++i)
+    for (i64 panel = 0; panel < panels; ++panel)
+      __builtin_prefetch(sums.residues + first + i * sums.columns + panel * kPanelColumns, 1, 2);
+}
+
 template <bool Add>
-void fold(const Product& product, i32 sign, const i32* from, i64 panels, const Sums& sums, i64 row,
-          i64 column) {
+void fold(const Product& product, i32 sign, const i32* from, i64 panels, const Sums& sums,
+          i64 first) {
   const Reducer reduce = product.reducer;
   const i32 flip = sign >> 31;
   for (i64 i = 0; i < kPanelRows; ++i) {
     for (i64 panel = 0; panel < panels; ++panel) {
       const i32* sum = from + panel * kPanelEntries + i * kPanelColumns;
-      const i64 at =
-          product.plane * sums.stride + (row + i) * sums.columns + column + panel * kPanelColumns;
+      const i64 at = first + i * sums.columns + panel * kPanelColumns;
       if (reduce.p) {
         i8* out = sums.residues + at;
         OZ_LANES
@@ -117,11 +122,17 @@ struct Multiplier {
         const i8* rows = combine(first, step.a.sign, second, kPanelRows * width, p, 0, scratch.a);
         i32* partial = scratch.sums[turns == 1 ? 0 : row / kPanelRows];
         const Upcoming upcoming{first + kPanelRows * width, second + kPanelRows * width};
+        const auto c_at = [&](int quadrant) {
+          return product.plane * sums.stride +
+                 (box.row + quadrant / 2 * box.rows + row) * sums.columns + box.column +
+                 quadrant % 2 * box.columns;
+        };
+        if (last && p) prefetch(sums, c_at(step.c.first), panels);
+        if (last && step.c.sign) prefetch(sums, c_at(step.c.second), panels);
         multiply_panels(rows, columns, width, panels, partial, held > 0, upcoming);
         const auto fold_into = [&](int quadrant, int sign, bool writes) {
           (add || !writes ? fold<true> : fold<false>)(product, sign, partial, panels, sums,
-                                                      box.row + quadrant / 2 * box.rows + row,
-                                                      box.column + quadrant % 2 * box.columns);
+                                                      c_at(quadrant));
         };
         if (last) fold_into(step.c.first, +1, step.writes_first);
         if (last && step.c.sign) fold_into(step.c.second, step.c.sign, step.writes_second);

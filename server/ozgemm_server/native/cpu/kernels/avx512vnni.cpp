@@ -33,7 +33,10 @@ void multiply_panels(const i8* a, const i8* b, i64 width, i64 panels, i32* sums,
       next_rows += 4 * kPanelRows;
       __m512i column[kVectors];
       OZ_UNROLL
-      for (int v = 0; v < kVectors; ++v) column[v] = _mm512_loadu_si512(b + 64 * v);
+      for (int v = 0; v < kVectors; ++v) {
+        column[v] = _mm512_loadu_si512(b + 64 * v);
+        __builtin_prefetch(b + 64 * v + 16 * kPanelColumns);
+      }
       OZ_UNROLL
       for (int i = 0; i < kPanelRows; ++i) {
         i32 four;
