@@ -1,5 +1,6 @@
 """One attempt at a Call, without the input and output: both clients drive it."""
 
+import os
 import time
 from collections.abc import Iterator
 from functools import cache
@@ -25,6 +26,18 @@ _UNARY_BYTES, _UNARY_MULTIPLY_ADDS = 1 << 19, 1 << 24
 def _keep_chunks_on_the_heap() -> None:
     """Having freed a block this large, glibc stops handing back each chunk's pages."""
     np.empty(16 * wire.CHUNK_BYTES, np.uint8)
+
+
+def _mapped_file(array: Any) -> str | None:
+    while array is not None and not isinstance(array, np.memmap):
+        array = getattr(array, "base", None)
+    return os.path.realpath(array.filename) if array is not None and array.filename else None
+
+
+def _may_overlap(x: Array, y: Array) -> bool:
+    """Two maps of one file overlap at different addresses."""
+    file = _mapped_file(x)
+    return np.may_share_memory(x, y) or (file is not None and file == _mapped_file(y))
 
 
 class _Scatter(wire.Filler):
@@ -61,7 +74,7 @@ class Exchange:
         if self._filler is None:
             call, out = self._call, self._call.out
             # An input must stay whole until the end, in case it has to be sent again.
-            if out is None or any(np.may_share_memory(out, x) for x, _ in call.inputs):
+            if out is None or any(_may_overlap(out, x) for x, _ in call.inputs):
                 shape = transposed(call.shape) if call.column_major else call.shape
                 self._arrays = [
                     np.empty(shape, call.dtype) for _ in range(0 if call.keep else call.outputs)

@@ -1,5 +1,6 @@
 """Keeps a client's resident matrices alive, and frees those that it has dropped."""
 
+import atexit
 import os
 import queue
 import threading
@@ -45,6 +46,7 @@ class Leases:
                 self._dropped.put("")  # wakes the thread
             if not self._running:
                 self._running = True
+                atexit.register(self.close)
                 threading.Thread(target=self._keep, name="ozgemm-leases", daemon=True).start()
 
     def release_soon(self, handle: str) -> None:
@@ -93,7 +95,7 @@ class Leases:
             with self._lock:
                 self._running = bool(self._held)
                 if not self._running:
-                    return
+                    return atexit.unregister(self.close)
                 due = time.monotonic() >= renewed + self._interval
                 held = dict(self._held) if due else {}
             if due:

@@ -73,6 +73,19 @@ def test_out(oz, rng, tmp_path, n):
     assert np.array_equal(overlapping.T, expected)
 
 
+def test_an_input_survives_a_failed_call_that_would_overwrite_it(oz, tmp_path):
+    def give_up(step):
+        if step.phase == "download":
+            raise InterruptedError
+
+    np.save(tmp_path / "a.npy", np.ones((500, 500)))
+    a, out = (np.load(tmp_path / "a.npy", mode) for mode in ("r", "r+"))
+    for operand in (a, out):
+        with pytest.raises(InterruptedError):
+            oz.matmul(operand, operand, out, progress=give_up)
+        assert (a == 1).all()
+
+
 @pytest.mark.parametrize(
     ("out", "error", "cause"),
     [

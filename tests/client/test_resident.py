@@ -74,6 +74,12 @@ def test_every_way_to_release(server, rng):
     server.wait_until_idle()
 
 
+def test_a_program_that_ends_frees_its_matrices_at_once(server):
+    program = "import sys, ozgemm; kept = ozgemm.OzClient(sys.argv[1]).put([[1]])"
+    subprocess.run([sys.executable, "-c", program, server.address], check=True)
+    server.wait_until_idle(5)
+
+
 def test_leases_outlast_an_idle_client_but_not_a_dead_one(start_server):
     server = start_server("--lease-seconds=1", "--host-memory=4MiB")
     program = "import sys, numpy, ozgemm"

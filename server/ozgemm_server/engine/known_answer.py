@@ -19,7 +19,7 @@ def _is_right(
 ) -> bool:
     out = np.empty_like(expected)
     work = run_gemm(device, Gemm(Operand(a), Operand(b.T), Output(out), mode), Watch())
-    return np.array_equal(out, expected) and (work.int8_products > 0) == on_int8
+    return out.tobytes() == expected.tobytes() and (work.int8_products > 0) == on_int8
 
 
 def check_known_answers(device: Device) -> None:
@@ -28,10 +28,13 @@ def check_known_answers(device: Device) -> None:
     a, a_im = rng.integers(-(2**27), 2**27, (2, 37, 131))
     b, b_im = rng.integers(-(2**27), 2**27, (2, 131, 69))
     complex_product = (a @ b - a_im @ b_im) + 1j * (a @ b_im + a_im @ b)
+    # A library built with -ffast-math can make the whole process flush subnormals to zero.
+    left, right, tiny = abs(a) >> 14, abs(b) >> 14, 2.0**-537
     cases: dict[str, tuple[Array, Array, Array, Mode, bool]] = {
         "residue": (a * 1.0, b * 1.0, (a @ b) * 1.0, FP64, True),
         "complex": (a + 1j * a_im, b + 1j * b_im, complex_product, EXACT, True),
-        "slice": ((a >> 14) * 1.0, (b >> 14) * 1.0, ((a >> 14) @ (b >> 14)) * 1.0, Sliced(3), True),
+        "slice": (left * -1.0, right * 1.0, (left @ right) * -1.0, Sliced(3), True),
+        "subnormal": (left * tiny, right * tiny, (left @ right).view(float), FP64, True),
         "repair": (a[:1] * 1.0, b * 1.0, (a[:1] @ b) * 1.0, FP64, False),
     }
     for name, case in cases.items():

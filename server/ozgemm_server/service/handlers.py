@@ -186,11 +186,8 @@ class Service:
         work = computed.work
         call.seconds.update(work.seconds)
         report.device, report.compute_seconds = computed.device, computed.seconds
-        report.int8_products, report.splits, report.moduli = (
-            work.int8_products,
-            work.splits,
-            work.moduli,
-        )
+        report.int8_products = work.int8_products
+        report.splits, report.moduli = work.splits, work.moduli
         report.repaired_entries, report.working_bytes = work.repaired_entries, work.working_bytes
         report.phase_seconds.update(call.seconds)
 

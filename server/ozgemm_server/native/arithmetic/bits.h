@@ -40,8 +40,14 @@ OZ_FN double from_bits(u64 x) { return __longlong_as_double(x); }
 OZ_FN int bit_length(u64 x) { return 64 - __clzll(x); }
 OZ_FN u64 high_product(u64 a, u64 b) { return __umul64hi(a, b); }
 #else
-OZ_FN u64 to_bits(double x) { return __builtin_bit_cast(u64, x); }
-OZ_FN double from_bits(u64 x) { return __builtin_bit_cast(double, x); }
+template <class To, class From>
+OZ_FN To reinterpreted(From x) {
+  To y;
+  __builtin_memcpy(&y, &x, sizeof y);
+  return y;
+}
+OZ_FN u64 to_bits(double x) { return reinterpreted<u64>(x); }
+OZ_FN double from_bits(u64 x) { return reinterpreted<double>(x); }
 OZ_FN int bit_length(u64 x) { return x ? 64 - __builtin_clzll(x) : 0; }
 OZ_FN u64 high_product(u64 a, u64 b) { return u64((unsigned __int128)a * b >> 64); }
 #endif
