@@ -27,6 +27,7 @@ class Leases:
         self._held: dict[str, Endpoint] = {}
         self._interval = float("inf")
         self._lock = threading.Lock()
+        self._releasing = threading.Lock()  # so that closing cannot cut a release short
         self._running = False
         self._dropped: queue.SimpleQueue[str] = queue.SimpleQueue()
 
@@ -56,9 +57,10 @@ class Leases:
     def release(self, handles: Iterable[str]) -> None:
         if self.is_inherited:
             return
-        with self._lock:
-            released = {h: self._held.pop(h) for h in handles if h in self._held}
-        self._send("release", released)
+        with self._releasing:
+            with self._lock:
+                released = {h: self._held.pop(h) for h in handles if h in self._held}
+            self._send("release", released)
 
     def close(self) -> None:
         self.release(list(self._held))
