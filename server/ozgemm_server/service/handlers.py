@@ -7,13 +7,14 @@ import os
 import re
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
 import grpc
+from google.protobuf.message import Message
 from grpc import StatusCode
 
 from ozgemm import wire
@@ -34,7 +35,7 @@ from ozgemm_server.service.transfers import (
     StreamTransfer,
     Transfer,
     UnaryTransfer,
-    parse,
+    first_message,
 )
 
 _REQUEST_ID = re.compile(r"[A-Za-z0-9_-]{1,64}")
@@ -55,6 +56,12 @@ class _Call:
         self.seconds[phase] = self.seconds.get(phase, 0) + self.clock - start - less
 
 
+def _fail(context: Any, code: StatusCode, details: str) -> None:
+    """Not `abort`, whose exception keeps the request in a cycle until a full collection."""
+    context.set_code(code)
+    context.set_details(details)
+
+
 class Service:
     def __init__(
         self, settings: Settings, workers: Workers, on_device_lost: Callable[[], None]
@@ -69,11 +76,13 @@ class Service:
         self._version = version("ozgemm")
 
     def handler(self) -> grpc.GenericRpcHandler:
+        """A unary request is a stream of one message on the wire. Reading it as one puts the token,
+        the idle limit and `run_to_end` before it."""
         methods: dict[str, Any] = {
             "Run": grpc.stream_stream_rpc_method_handler(self._run),
-            "RunUnary": grpc.unary_unary_rpc_method_handler(self._run_unary),
-            "UpdateLeases": grpc.unary_unary_rpc_method_handler(self._update_leases),
-            "GetInfo": grpc.unary_unary_rpc_method_handler(self._get_info),
+            "RunUnary": grpc.stream_unary_rpc_method_handler(self._run_unary),
+            "UpdateLeases": self._brief_method(pb.UpdateLeasesRequest, self._update_leases),
+            "GetInfo": self._brief_method(pb.GetInfoRequest, self._get_info),
         }
         return grpc.method_handlers_generic_handler(wire.SERVICE, methods)
 
@@ -91,8 +100,8 @@ class Service:
             context, StreamTransfer(context, self.metrics, self._settings.idle_seconds)
         )
 
-    async def _run_unary(self, request: bytes, context: Any) -> bytes:
-        transfer = UnaryTransfer(request, self.metrics)
+    async def _run_unary(self, _: object, context: Any) -> bytes:
+        transfer = UnaryTransfer(context, self.metrics, self._settings.idle_seconds)
         await self._serve(context, transfer)
         return transfer.response
 
@@ -134,8 +143,10 @@ class Service:
         if code != StatusCode.OK:
             with suppress(StalledError):
                 await transfer.quieten()
-            with suppress(grpc.aio.InternalError):  # the client may be gone
-                await context.abort(code, details, ((wire.REQUEST_ID, request_id),))
+            if code in (StatusCode.CANCELLED, StatusCode.DEADLINE_EXCEEDED):
+                raise asyncio.CancelledError  # a status would fail to go out, and gRPC would leak it
+            _fail(context, code, details)
+            context.set_trailing_metadata(((wire.REQUEST_ID, request_id),))
 
     async def _perform(self, call: _Call) -> None:
         transfer, operation = call.transfer, call.operation
@@ -209,26 +220,33 @@ class Service:
         level = logging.ERROR if code == StatusCode.INTERNAL else logging.INFO
         self.call_log.add(level, code=code.name, **fields, seconds=call.seconds)
 
-    async def _admit_unary(self, context: Any, kind: Any, request: bytes) -> Any:
-        try:
-            self._authenticate(dict(context.invocation_metadata() or ()))
-            return parse(kind, request)
-        except (TokenError, BadRequestError) as error:
-            code, details = status_of(error)
-        self.metrics.requests[code].inc()
-        self.call_log.add(logging.INFO, code=code.name, peer=context.peer(), error=details)
-        await context.abort(code, details)
+    def _brief_method(
+        self, kind: type[Message], answer: Callable[[Any], Awaitable[Message]]
+    ) -> Any:
+        """A method that needs no memory, and is logged and counted only if it is refused."""
 
-    async def _update_leases(self, message: bytes, context: Any) -> bytes:
-        request = await self._admit_unary(context, pb.UpdateLeasesRequest, message)
+        async def serve(_: object, context: Any) -> bytes:
+            try:
+                self._authenticate(dict(context.invocation_metadata() or ()))
+                request = await first_message(context, kind, self._settings.idle_seconds)
+            except (TokenError, BadRequestError, StalledError) as error:
+                code, details = status_of(error)
+                self.metrics.requests[code].inc()
+                self.call_log.add(logging.INFO, code=code.name, peer=context.peer(), error=details)
+                _fail(context, code, details)
+                return b""
+            return (await answer(request)).SerializeToString()
+
+        return grpc.stream_unary_rpc_method_handler(serve)
+
+    async def _update_leases(self, request: pb.UpdateLeasesRequest) -> pb.UpdateLeasesResponse:
         for handle in request.renew:
             self.residents.renew(handle)
         for handle in request.release:
             self.residents.release(handle)
-        return b""
+        return pb.UpdateLeasesResponse()
 
-    async def _get_info(self, message: bytes, context: Any) -> bytes:
-        await self._admit_unary(context, pb.GetInfoRequest, message)
+    async def _get_info(self, _: pb.GetInfoRequest) -> pb.GetInfoResponse:
         info = pb.GetInfoResponse(
             version=self._version,
             host_memory_bytes=self._ledger.limit,
@@ -243,4 +261,4 @@ class Service:
                 power_watts=watts,
                 energy_joules=joules,
             )
-        return info.SerializeToString()
+        return info

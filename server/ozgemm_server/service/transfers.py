@@ -1,7 +1,7 @@
 """How a call's bytes come and go: on a stream, or in one message each way."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any, Protocol, TypeVar
 
@@ -10,6 +10,7 @@ from google.protobuf.message import DecodeError, Message
 
 from ozgemm import wire
 from ozgemm.v1 import gemm_pb2 as pb
+from ozgemm_server.service.batches import run_to_end
 from ozgemm_server.service.headers import BadRequestError
 from ozgemm_server.service.metrics import Metrics
 
@@ -23,12 +24,24 @@ _LEAST_PROGRESS = 1 << 16
 class StalledError(Exception):
     """The client stopped sending or reading."""
 
+    def __init__(self, what: str, seconds: float) -> None:
+        super().__init__(f"the {what} made no progress for {seconds:g} s")
 
-def parse(kind: type[M], message: bytes) -> M:
+
+def _parse(kind: type[M], message: bytes) -> M:
     try:
         return kind.FromString(message)
     except DecodeError:
         raise BadRequestError(f"a message is not a valid {kind.__name__}") from None
+
+
+async def first_message(context: Any, kind: type[M], idle_seconds: float) -> M:
+    try:
+        async with asyncio.timeout(idle_seconds):
+            message = await run_to_end(context.read())
+    except TimeoutError:
+        raise StalledError("upload", idle_seconds) from None
+    return _parse(kind, b"" if message is grpc.aio.EOF else message)
 
 
 def _checked(step: Callable[..., None], *arguments: Any) -> None:
@@ -51,12 +64,12 @@ class Transfer(Protocol):
 class UnaryTransfer:
     most_bytes: int | None = wire.MOST_UNARY_BYTES
 
-    def __init__(self, request: bytes, metrics: Metrics) -> None:
-        self._request, self._metrics = request, metrics
+    def __init__(self, context: Any, metrics: Metrics, idle_seconds: float) -> None:
+        self._context, self._metrics, self._idle_seconds = context, metrics, idle_seconds
         self.response = b""
 
     async def header(self) -> pb.Header:
-        request = parse(pb.RunUnaryRequest, self._request)
+        request = await first_message(self._context, pb.RunUnaryRequest, self._idle_seconds)
         self._data = request.data
         return request.header
 
@@ -70,7 +83,7 @@ class UnaryTransfer:
         self._metrics.received_bytes.inc(filler.received)
 
     async def download(self, arrays: list[wire.Array], outcome: pb.Outcome) -> None:
-        data = b"".join([array.tobytes() for array in arrays])
+        data = b"".join(map(wire.bytes_of, arrays))
         self.response = pb.RunUnaryResponse(outcome=outcome, data=data).SerializeToString()
         self._metrics.sent_bytes.inc(len(data))
 
@@ -92,16 +105,11 @@ class StreamTransfer:
         self._heartbeat: asyncio.Task[None] | None = None
         self._quiet = False
 
-    def _stalled(self, what: str) -> StalledError:
-        return StalledError(f"the {what} made no progress for {self._idle_seconds:g} s")
+    def _write(self, message: bytes) -> Awaitable[None]:
+        return run_to_end(self._context.write(message))
 
     async def header(self) -> pb.Header:
-        try:
-            async with asyncio.timeout(self._idle_seconds):
-                message = await self._context.read()
-        except TimeoutError:
-            raise self._stalled("upload") from None
-        request = parse(pb.RunRequest, b"" if message is grpc.aio.EOF else message)
+        request = await first_message(self._context, pb.RunRequest, self._idle_seconds)
         self._first = wire.Chunk(request.offset, memoryview(request.data))
         self._heartbeat = asyncio.create_task(self._beat())
         return request.header
@@ -121,7 +129,7 @@ class StreamTransfer:
                 if self._quiet:
                     return
                 progress = pb.Progress(phase=self._phase, fraction=min(self._fraction(), 1))
-                await self._context.write(pb.RunResponse(progress=progress).SerializeToString())
+                await self._write(pb.RunResponse(progress=progress).SerializeToString())
 
     async def quieten(self) -> None:
         """Ends the heartbeat between two messages, as gRPC allows one write at a time."""
@@ -132,15 +140,15 @@ class StreamTransfer:
             try:
                 await asyncio.wait_for(heartbeat, self._idle_seconds)
             except TimeoutError:
-                raise self._stalled("download") from None
+                raise StalledError("download", self._idle_seconds) from None
 
     async def _read_chunk(self) -> wire.Chunk | None:
-        message = await self._context.read()
+        message = await run_to_end(self._context.read())
         if message is grpc.aio.EOF:
             return None
         if chunk := wire.decode_chunk(message):
             return chunk
-        request = parse(pb.RunRequest, message)
+        request = _parse(pb.RunRequest, message)
         if request.HasField("header"):
             raise BadRequestError("only the first message may hold a header")
         return wire.Chunk(request.offset, memoryview(request.data))
@@ -160,7 +168,7 @@ class StreamTransfer:
                         limit.reschedule(loop.time() + self._idle_seconds)
                     chunk = await self._read_chunk()
         except TimeoutError:
-            raise self._stalled("upload") from None
+            raise StalledError("upload", self._idle_seconds) from None
         if filler.received < filler.expected:
             # A lost client looks like the end of its stream; its cancellation is just behind.
             await asyncio.sleep(0.05)
@@ -174,12 +182,12 @@ class StreamTransfer:
                 for piece in (
                     piece for array in arrays for piece in wire.pieces(array, array.dtype)
                 ):
-                    await self._context.write(wire.encode_chunk(offset, piece))
+                    await self._write(wire.encode_chunk(offset, piece))
                     offset += len(piece)
                     self._metrics.sent_bytes.inc(len(piece))
                     limit.reschedule(loop.time() + self._idle_seconds)
-                await self._context.write(pb.RunResponse(outcome=outcome).SerializeToString())
+                await self._write(pb.RunResponse(outcome=outcome).SerializeToString())
         except TimeoutError:
-            raise self._stalled("download") from None
-        except (grpc.aio.BaseError, asyncio.InvalidStateError):
-            raise asyncio.CancelledError from None  # a write fails only if the client is gone
+            raise StalledError("download", self._idle_seconds) from None
+        except grpc.aio.BaseError:
+            raise asyncio.CancelledError from None  # the server has stopped
