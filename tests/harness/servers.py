@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import threading
 import time
 import urllib.request
 from pathlib import Path
@@ -122,6 +123,17 @@ def multiply_header(a_shape, b_shape, **fields):
         pb.Operand(matrix=pb.Matrix(element_type=1, shape=shape)) for shape in (a_shape, b_shape)
     )
     return pb.RunRequest(header=pb.Header(multiply=pb.Multiply(a=a, b=b, **fields)))
+
+
+def held_open(*messages):
+    """Returns a stream that stays open after these messages, and the event that closes it."""
+    done = threading.Event()
+
+    def stream():
+        yield from messages
+        done.wait(60)
+
+    return stream(), done
 
 
 def installed(program, package):

@@ -14,7 +14,16 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from harness.devices import same_bits
 from harness.operands import slow_pair
-from harness.servers import ENVIRONMENT, Server, fetch, multiply_header, run_command, wait_until
+from harness.servers import (
+    ENVIRONMENT,
+    SERVICE,
+    Server,
+    fetch,
+    held_open,
+    multiply_header,
+    run_command,
+    wait_until,
+)
 from ozgemm import DeadlineError, MemoryLimitError, UnavailableError
 from ozgemm.reference import spread
 from ozgemm.v1 import gemm_pb2 as pb
@@ -52,17 +61,6 @@ def health(server):
             .status
         )
     return health_pb2.HealthCheckResponse.ServingStatus.Name(status)
-
-
-def held_open(*messages):
-    """Returns a stream that stays open after these messages, and the event that closes it."""
-    done = threading.Event()
-
-    def stream():
-        yield from messages
-        done.wait(60)
-
-    return stream(), done
 
 
 # A stream that the server is still busy with in each phase, until the client goes.
@@ -143,6 +141,18 @@ def test_stalled_transfers_time_out(start_server):
     server.wait_until_idle()
     with pytest.raises(grpc.RpcError):
         list(unread)
+
+
+@pytest.mark.parametrize("method", ["RunUnary", "UpdateLeases", "GetInfo"])
+def test_a_unary_request_that_never_comes_times_out(start_server, method):
+    server, (stream, done) = start_server("--idle-seconds=0.2"), held_open()
+    with (
+        grpc.insecure_channel(server.address) as channel,
+        pytest.raises(grpc.RpcError, match="upload made no progress"),
+    ):
+        channel.stream_unary(f"{SERVICE}/{method}")(stream, timeout=30)
+    done.set()
+    server.wait_until_idle()
 
 
 def test_small_calls_health_and_metrics_do_not_wait_for_a_long_call(start_server, oz, rng):

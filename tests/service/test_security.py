@@ -9,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from harness.servers import multiply_header, run_command, wait_until
+from harness.servers import SERVICE, held_open, multiply_header, run_command, wait_until
 from ozgemm import AuthenticationError, OzClient, OzError, Tls
 from ozgemm.addresses import Endpoint
 from ozgemm.servers import Servers
@@ -64,14 +64,18 @@ def test_only_the_right_token_is_served(start_server, files):
     # The ledger would refuse this too, but is never asked.
     with pytest.raises(grpc.RpcError, match="UNAUTHENTICATED"):
         list(server.raw_run([multiply_header((10**7, 10**7), (10**7, 1))]))
+    unsent, done = held_open()  # nor is a unary request waited for
+    with pytest.raises(grpc.RpcError, match="UNAUTHENTICATED"):
+        server.channel.stream_unary(f"{SERVICE}/RunUnary")(unsent, timeout=30)
+    done.set()
     assert server.metric("received_bytes_total") == 0
-    assert server.metric("requests_total", code="UNAUTHENTICATED") == 10
+    assert server.metric("requests_total", code="UNAUTHENTICATED") == 11
     with server.client(token=TOKEN) as oz, oz.put(EYE) as kept:
         assert np.array_equal(oz.dgemm(kept, EYE), EYE)
         assert TOKEN not in repr(oz)
         assert kept._handle() not in repr(kept) + server.log_path.read_text()
     server.wait_until_idle()
-    wait_until(lambda: len(server.logged("call")) == 12)
+    wait_until(lambda: len(server.logged("call")) == 13)
     assert TOKEN[:-1] not in server.log_path.read_text()
 
 

@@ -144,7 +144,7 @@ class Service:
             with suppress(StalledError):
                 await transfer.quieten()
             if code in (StatusCode.CANCELLED, StatusCode.DEADLINE_EXCEEDED):
-                raise asyncio.CancelledError  # a status would fail to go out, and gRPC would leak it
+                raise asyncio.CancelledError  # gRPC would leak a status that it cannot send
             _fail(context, code, details)
             context.set_trailing_metadata(((wire.REQUEST_ID, request_id),))
 

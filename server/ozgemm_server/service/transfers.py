@@ -35,13 +35,21 @@ def _parse(kind: type[M], message: bytes) -> M:
         raise BadRequestError(f"a message is not a valid {kind.__name__}") from None
 
 
+async def _let_cancellation_arrive() -> None:
+    """A lost client looks like the end of its stream; its cancellation is just behind."""
+    await asyncio.sleep(0.05)
+
+
 async def first_message(context: Any, kind: type[M], idle_seconds: float) -> M:
     try:
         async with asyncio.timeout(idle_seconds):
             message = await run_to_end(context.read())
     except TimeoutError:
         raise StalledError("upload", idle_seconds) from None
-    return _parse(kind, b"" if message is grpc.aio.EOF else message)
+    if message is grpc.aio.EOF:
+        await _let_cancellation_arrive()
+        message = b""
+    return _parse(kind, message)
 
 
 def _checked(step: Callable[..., None], *arguments: Any) -> None:
@@ -170,8 +178,7 @@ class StreamTransfer:
         except TimeoutError:
             raise StalledError("upload", self._idle_seconds) from None
         if filler.received < filler.expected:
-            # A lost client looks like the end of its stream; its cancellation is just behind.
-            await asyncio.sleep(0.05)
+            await _let_cancellation_arrive()
         _checked(filler.finish)
 
     async def download(self, arrays: list[wire.Array], outcome: pb.Outcome) -> None:
