@@ -8,6 +8,7 @@ import pytest
 
 from harness.devices import multiply, same_bits
 from harness.operands import operands
+from ozgemm.wire import MOST_SPLITS
 from ozgemm_server.engine.modes import Sliced
 from ozgemm_server.engine.slices import TooManySplitsError, slice_bits
 
@@ -47,7 +48,7 @@ def _paper(a, b, count):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("count", [1, 2, 6, 9, 13, 18, 32])
+@pytest.mark.parametrize("count", [1, 2, 6, 9, 13, 18, MOST_SPLITS])
 def test_the_bits_are_the_papers(device, rng, count, is_complex):
     for kind in ("usual", "wide", "graded", "sparse"):
         a, b = operands(rng, kind, *rng.integers(1, 14, 2), rng.integers(1, 80), is_complex)

@@ -23,6 +23,7 @@ from ozgemm_server.devices.interface import (
 )
 from ozgemm_server.devices.libraries import Team, load_kernel
 from ozgemm_server.devices.records import MAX_SLICES, PROFILE, Lines, Pattern, Planes, Result, Sums
+from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.devices.workspace import DeviceMemoryError, Workspace
 
 _GEOMETRY = Geometry(
@@ -176,7 +177,7 @@ class CpuJob:
         if side not in self._patterns:
             source = _lines(self._operands[side])
             finite = ~np.isnan(self._scales(side, slice(None))["norm"])
-            masks = np.empty((source.count, -(-source.depth // 64)), np.uint64)
+            masks = np.empty((source.count, ceil_div(source.depth, 64)), np.uint64)
             self._run("repair", "oz_masks", source, finite.ctypes.data, masks.ctypes.data)
             self._patterns[side] = masks, finite
         masks, finite = self._patterns[side]

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from ozgemm_server.devices.rounding import round_up
+
 ALIGNMENT = 256
 MINIMUM_BYTES = 1 << 20  # holds the smallest tile of the largest scheme on any device
 _MOST_SHELVES = 32
@@ -33,10 +35,6 @@ class Shelf:
     size: int
     filled: set[int] = field(default_factory=set)  # which tiles have been written
     in_use: bool = True
-
-
-def _aligned(size: int) -> int:
-    return -(-size // ALIGNMENT) * ALIGNMENT
 
 
 class Workspace:
@@ -71,7 +69,7 @@ class Workspace:
         if size > self.free:
             raise DeviceMemoryError(f"{size} bytes of working memory needed, {self.free} free")
         address = self._address + self._taken
-        self._taken += _aligned(size)
+        self._taken += round_up(size, ALIGNMENT)
         self.peak = max(self.peak, self._taken)
         end = self._address + self._taken
         self._shelves = {key: s for key, s in self._shelves.items() if s.address >= end}
@@ -79,7 +77,7 @@ class Workspace:
 
     def shelf(self, memo: Memo, key: Hashable, size: int) -> Shelf | None:
         """The shelf for `key`, old or new; None if there is no room. Call after the last take."""
-        size = _aligned(size)
+        size = round_up(size, ALIGNMENT)
         if size > self.free:
             return None
         self._shelves = {key: s for key, s in self._shelves.items() if s.memo.alive}

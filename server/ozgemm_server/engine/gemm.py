@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from ozgemm_server.devices.interface import Array, Device, Operand, Output, Watch, spans
+from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.engine.modes import FP64, Guaranteed, Mode, Native
 from ozgemm_server.engine.product import THIN, Work, multiply
 
@@ -93,7 +94,7 @@ def _apply_scalars(gemm: Gemm, has_product: bool, watch: Watch) -> None:
     steps = max(_BLOCK // (m * n), 1), max(_BLOCK // n, 1), _BLOCK
     c = None if gemm.c is None else gemm.c.reshape(out.shape)
     for first in np.ndindex(
-        *(-(-size // step) for size, step in zip(out.shape, steps, strict=True))
+        *(ceil_div(size, step) for size, step in zip(out.shape, steps, strict=True))
     ):
         watch.check()
         block = tuple(slice(i * step, (i + 1) * step) for i, step in zip(first, steps, strict=True))

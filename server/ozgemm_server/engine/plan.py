@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ozgemm_server.devices.interface import Geometry, round_up
+from ozgemm_server.devices.interface import Geometry
+from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import ALIGNMENT, DeviceMemoryError
 
 Shape = tuple[int, int, int]  # m, n, k
@@ -50,9 +51,9 @@ def working_bytes(plan: Plan, footprint: Footprint, geometry: Geometry) -> int:
 def _sizes(total: int, multiple: int, most: int) -> list[int]:
     """Sizes that cut `total` into about equal pieces, largest first."""
     most = max(most // multiple, 1) * multiple
-    pieces, sizes = -(-total // most), []
+    pieces, sizes = ceil_div(total, most), []
     while True:
-        sizes.append(round_up(-(-total // pieces), multiple))
+        sizes.append(round_up(ceil_div(total, pieces), multiple))
         if sizes[-1] == multiple:
             return sorted(set(sizes), reverse=True)
         pieces += max(1, pieces // 3)
@@ -61,7 +62,7 @@ def _sizes(total: int, multiple: int, most: int) -> list[int]:
 def _cost(shape: Shape, plan: Plan, size: int, geometry: Geometry) -> float:
     """What the tiling adds, in conversions of an element."""
     m, n, k = shape
-    down, across, deep = -(-m // plan.rows), -(-n // plan.columns), -(-k // plan.depth)
+    down, across, deep = ceil_div(m, plan.rows), ceil_div(n, plan.columns), ceil_div(k, plan.depth)
     a_times, b_times = across, down
     if deep == 1:  # planes that the next tile needs too are kept
         a_times = 1 if plan.by_rows or down == 1 else across
@@ -98,7 +99,7 @@ def plan_tiles(shape: Shape, footprint: Footprint, geometry: Geometry, budget: i
             for candidate in (plan, Plan(rows, plan.columns, depth, by_rows=False)):
                 if (cost := _cost(shape, candidate, size, geometry)) < least:
                     best, least = candidate, cost
-        if best and m * n * -(-k // depth) / 2 > least:
+        if best and m * n * ceil_div(k, depth) / 2 > least:
             break
     if best is None:
         needed = working_bytes(Plan(*geometry.multiples), footprint, geometry)

@@ -6,6 +6,7 @@ from math import gcd, isqrt, prod
 
 from ozgemm_server.devices.interface import Scheme
 from ozgemm_server.devices.records import MAX_DIGITS, MAX_MODULI, Constants, Product, Reducer
+from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.engine.modes import Guaranteed
 
 
@@ -61,7 +62,7 @@ def _limbs(value: int, chunks: int) -> list[list[int]]:
 def _digits(bits: int, parts: int) -> tuple[int, int]:
     """The fewest digits, and their width, whose total stays within what encode.h allows."""
     for width in (21, 20, 19):
-        count = -(-bits // width)
+        count = ceil_div(bits, width)
         total = parts * (((count - 1) << width) + (1 << bits - (count - 1) * width))
         if count <= MAX_DIGITS and total < 2**24 - 2**10:
             return count, width
@@ -72,7 +73,7 @@ def _fill_constants(constants: Constants, moduli: tuple[int, ...]) -> None:
     parts, whole = constants.parts, prod(moduli)
     bits = largest_norm(len(moduli), parts).bit_length()
     constants.digits, constants.digit_bits = _digits(bits, parts)
-    constants.chunks = -(-(whole.bit_length() + 2) // 48)
+    constants.chunks = ceil_div(whole.bit_length() + 2, 48)
     for c, limbs in enumerate(_limbs(whole, constants.chunks)):
         constants.range[c][:] = limbs
     for i, p in enumerate(moduli):

@@ -14,10 +14,10 @@ from ozgemm_server.devices.interface import (
     Tile,
     Watch,
     length,
-    round_up,
     spans,
 )
 from ozgemm_server.devices.records import Planes, Sums
+from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import Shelf, Workspace
 from ozgemm_server.engine.plan import Footprint, Plan, Shape, plan_tiles, plane_stride
 
@@ -54,7 +54,8 @@ class _Converter:
         if operand.memo is None:
             return
         down, deep = (
-            -(-whole // part) for whole, part in zip(operand.lines.shape, self._size, strict=True)
+            ceil_div(whole, part)
+            for whole, part in zip(operand.lines.shape, self._size, strict=True)
         )
         constants = self._scheme.constants
         encoding = constants.parts, constants.slices, constants.moduli, constants.magnitudes

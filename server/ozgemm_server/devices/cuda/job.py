@@ -24,7 +24,6 @@ from ozgemm_server.devices.interface import (
     Tile,
     Watch,
     length,
-    round_up,
     spans,
 )
 from ozgemm_server.devices.records import (
@@ -37,6 +36,7 @@ from ozgemm_server.devices.records import (
     Result,
     Sums,
 )
+from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import Workspace
 
 # Every array that cuBLAS sees stays below 2^31 elements.
@@ -47,7 +47,7 @@ _SEGMENT = 2048  # as in kernels.cu
 
 
 def _summarising_threads(x: Lines) -> int:
-    return int(x.count * -(-x.depth * x.parts // _SEGMENT) * 32)
+    return int(x.count * ceil_div(x.depth * x.parts, _SEGMENT) * 32)
 
 
 class CudaJob:

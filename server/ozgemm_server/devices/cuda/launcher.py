@@ -10,6 +10,7 @@ from cupy.cuda import cublas
 
 from ozgemm_server.devices.cuda.source import OPTIONS, kernel_source
 from ozgemm_server.devices.records import Lines, Planes
+from ozgemm_server.devices.rounding import ceil_div
 
 _BLOCK = 128
 _PLAIN, _TRANSPOSED = 0, 1
@@ -43,7 +44,7 @@ class Launcher:
     def launch(self, name: str, threads: int, *arguments: Any, stream: Any = None) -> None:
         if name not in self._kernels:
             self._kernels[name] = _module().get_function(name)
-        grid = (-(-threads // _BLOCK),)
+        grid = (ceil_div(threads, _BLOCK),)
         with stream or self.compute:
             self._kernels[name](grid, (_BLOCK,), tuple(map(_argument, arguments)))
 

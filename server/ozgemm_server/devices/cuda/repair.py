@@ -6,6 +6,7 @@ from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.cuda.windows import Windows
 from ozgemm_server.devices.interface import Tile, Watch, spans
 from ozgemm_server.devices.records import Result
+from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.devices.workspace import Workspace
 
 _CARRIED_BYTES = 1112
@@ -64,7 +65,7 @@ class Repairer:
                 self._watch.check()
                 a, b = (w.get(lines, depth) for w, lines in zip(self._windows, tile, strict=True))
                 if patterned and (entries.start == 0 or len(depths) > 1):
-                    words = -(-a.depth // 64)
+                    words = ceil_div(a.depth, 64)
                     self._launcher.launch("mask", a.count * words, a, batch.rows, batch.row_masks)
                     self._launcher.launch(
                         "mask", b.count * words, b, batch.columns, batch.column_masks

@@ -15,6 +15,7 @@ from cupy.cuda import runtime
 from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.interface import Array, Operand, spans
 from ozgemm_server.devices.records import Lines
+from ozgemm_server.devices.rounding import ceil_div
 
 BUFFER_BYTES = 4 << 20
 
@@ -72,7 +73,7 @@ class Staging:
             )
             first_line, first_depth = (span.start for span in (block[::-1] if swapped else block))
             target = address + 8 * (first_line * line_stride + first_depth * parts)
-            threads = -(-shape[0] // 4) * -(-shape[1] // 8) * 32
+            threads = ceil_div(shape[0], 4) * ceil_div(shape[1], 8) * 32
             landed = Lines(landing, *shape, parts, operand.conjugate)
             self._launcher.launch(
                 "place", threads, landed, target, line_stride, stream=self._stream

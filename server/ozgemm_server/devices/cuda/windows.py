@@ -7,6 +7,7 @@ from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.cuda.staging import Staging
 from ozgemm_server.devices.interface import Operand, length
 from ozgemm_server.devices.records import Lines
+from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import Workspace
 
 
@@ -18,7 +19,7 @@ class _Slot:
 
 
 def mask_bytes(lines: int, depth: int) -> int:
-    return lines * 8 * -(-depth // 64)
+    return lines * 8 * ceil_div(depth, 64)
 
 
 def whole_bytes(operand: Operand) -> int:
@@ -48,7 +49,7 @@ class Windows:
     def most_lines(self, depth: int) -> int:
         if self._slot_bytes is None:
             return len(self._operand.lines)
-        return self._slot_bytes // (-(-depth // 64) * 64 * self._operand.lines.itemsize)
+        return self._slot_bytes // (round_up(depth, 64) * self._operand.lines.itemsize)
 
     def most_depth(self, lines: slice) -> int:
         """A multiple of 64, unless it is the whole depth."""
