@@ -119,7 +119,7 @@ class Exchange:
 
     def _tell(self, phase: str, fraction: float) -> None:
         if self._call.progress:
-            self._call.progress(Progress(phase, fraction))
+            self._call.progress(Progress(phase=phase, fraction=fraction))
 
     def _add(self, offset: int, data: memoryview | bytes) -> None:
         self._download_start = self._download_start or time.perf_counter()

@@ -1,7 +1,6 @@
 """What a server tells its clients besides matrices."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ozgemm.v1 import gemm_pb2 as pb
 
@@ -23,7 +22,8 @@ class Report:
     request_id: str
 
 
-class Progress(NamedTuple):
+@dataclass(frozen=True, kw_only=True)
+class Progress:
     phase: str  # "queue", "upload", "compute" or "download"
     fraction: float  # of that phase
 
