@@ -1,13 +1,18 @@
-"""The ledger and the limits, without a server."""
+"""The ledger, the workers and the limits, without a server."""
 
 import asyncio
+import mmap
 
 import numpy as np
 import pytest
 
+from harness.devices import multiply, open_device
+from harness.operands import operands
+from ozgemm_server.devices.interface import Watch
 from ozgemm_server.scheduling.buffers import Buffers
 from ozgemm_server.scheduling.ledger import HostMemoryError, Ledger
 from ozgemm_server.scheduling.machine import usable_memory, usable_processors
+from ozgemm_server.scheduling.workers import Lane, Worker, Workers
 from ozgemm_server.service.settings import StartupError, parse_settings
 
 
@@ -144,3 +149,34 @@ def test_a_flag_beats_its_variable():
 def test_a_bad_setting_is_named(flag, cause):
     with pytest.raises(StartupError, match=cause):
         parse_settings([flag], {})
+
+
+def test_a_trim_gives_back_the_working_memory_that_recent_products_left_alone(rng):
+    device = open_device("cpu", 32 << 20)
+    workers = Workers([Worker(Lane(device, False), Lane(open_device("cpu"), True), None)])
+    memory = np.frombuffer(device._memory, np.uint8)  # a page that was given back reads as zeros
+
+    def run(n):
+        return multiply(device, *operands(rng, "usual", n, n, n))[1].working_bytes
+
+    large = run(400)
+    workers.trim()
+    small = run(100)
+    assert memory[small + mmap.PAGESIZE : large].any()
+    workers.trim()
+    assert memory[:small].any()
+    assert not memory[small + mmap.PAGESIZE :].any()
+    workers.trim()
+    assert not memory.any()
+
+
+def test_a_trim_leaves_a_running_product_alone():
+    device = open_device("cpu")
+    workers = Workers([Worker(Lane(device, False), Lane(open_device("cpu"), True), None)])
+
+    def product(_):
+        device._memory[-1] = 7
+        workers.trim()
+        return device._memory[-1]
+
+    assert asyncio.run(workers.run(product, 1 << 40, Watch())) == 7

@@ -23,7 +23,7 @@ from ozgemm_server.devices.interface import (
 )
 from ozgemm_server.devices.libraries import Team, load_kernel
 from ozgemm_server.devices.records import MAX_SLICES, PROFILE, Lines, Pattern, Planes, Result, Sums
-from ozgemm_server.devices.rounding import ceil_div
+from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import DeviceMemoryError, Workspace
 
 _GEOMETRY = Geometry(
@@ -59,7 +59,7 @@ class CpuDevice:
         self.description = f"{self.kernel} kernel, {threads} thread{'s' * (threads > 1)}"
         self.budget = budget
         try:
-            # Pages cost nothing until a call first touches them, and no later call pays again.
+            # Pages cost nothing until a call touches them, and until a trim no other pays again.
             self._memory = mmap.mmap(-1, budget, flags=mmap.MAP_PRIVATE)
         except (OSError, OverflowError) as error:
             raise DeviceUnavailableError(
@@ -71,6 +71,13 @@ class CpuDevice:
 
     def reserve(self, wanted: int) -> None:
         """The whole budget is mapped from the start."""
+
+    def trim(self) -> None:
+        start, end = self.workspace.unused_span()
+        start, end = round_up(start, mmap.PAGESIZE), end - end % mmap.PAGESIZE
+        if start < end:
+            with suppress(OSError):  # locked memory cannot be given back
+                self._memory.madvise(mmap.MADV_DONTNEED, start, end - start)
 
     def run(self, step: str, watch: Watch, *arguments: Any) -> int:
         count = getattr(self.library, step)(

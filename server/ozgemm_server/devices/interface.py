@@ -182,6 +182,9 @@ class Device(Protocol):
     def reserve(self, wanted: int) -> None:
         """Make the workspace this large, as far as the budget and the hardware allow."""
 
+    def trim(self) -> None:
+        """Between products: give back what memory has gone unused since the last trim."""
+
     def begin(
         self, a: Operand, b: Operand, out: Output, watch: Watch
     ) -> AbstractContextManager[Job]: ...

@@ -42,6 +42,7 @@ class Workspace:
         self._address = address
         self.size = size // ALIGNMENT * ALIGNMENT
         self._taken = 0
+        self._lately_taken = 0
         self._shelves: dict[Hashable, Shelf] = {}  # least recently used first
         self.peak = 0
 
@@ -70,6 +71,7 @@ class Workspace:
             raise DeviceMemoryError(f"{size} bytes of working memory needed, {self.free} free")
         address = self._address + self._taken
         self._taken += round_up(size, ALIGNMENT)
+        self._lately_taken = max(self._lately_taken, self._taken)
         self.peak = max(self.peak, self._taken)
         end = self._address + self._taken
         self._shelves = {key: s for key, s in self._shelves.items() if s.address >= end}
@@ -96,6 +98,12 @@ class Workspace:
             self.peak, self._taken + sum(s.size for s in self._shelves.values() if s.in_use)
         )
         return shelf
+
+    def unused_span(self) -> tuple[int, int]:
+        """Offsets between which no shelf lies, and no call has taken since this was last asked."""
+        start, self._lately_taken = self._lately_taken, self._taken
+        shelved = (s.address - self._address for s in self._shelves.values() if s.memo.alive)
+        return start, min(shelved, default=self.size)
 
     def _highest_gap(self, size: int) -> int | None:
         end = self._address + self.size

@@ -61,6 +61,10 @@ class Workers:
     def waiting(self) -> int:
         return len(self._waiting)
 
+    def trim(self) -> None:
+        for lane in self._idle:
+            lane.device.trim()
+
     def _take(self, is_small: bool) -> Lane | None:
         suitable = (lane for lane in self._idle if is_small or not lane.is_express)
         if lane := min(suitable, key=lambda lane: lane.is_express, default=None):

@@ -1,7 +1,6 @@
 """The server's life: bind, serve, drain, exit."""
 
 import asyncio
-import ctypes
 import gc
 import logging
 import signal
@@ -17,6 +16,7 @@ from grpc_reflection.v1alpha import reflection
 from ozgemm import wire
 from ozgemm.addresses import is_loopback, join_address, split_address
 from ozgemm_server.devices.interface import DeviceUnavailableError
+from ozgemm_server.scheduling.heap import trim_heap, tune_heap
 from ozgemm_server.scheduling.startup import open_workers
 from ozgemm_server.scheduling.workers import Workers
 from ozgemm_server.service import logs
@@ -37,14 +37,7 @@ _OPTIONS = (
     # Clients behind a load balancer spread out as they reconnect. Running calls are not cut.
     ("grpc.max_connection_age_ms", 30 * 60_000),
 )
-
-
-def _tune_allocator() -> None:
-    """Left alone, glibc hands each chunk's pages back and faults them in again, yet holds on to
-    freed matrices of up to 32 MiB."""
-    trim_threshold, mmap_threshold, arena_max = -1, -3, -8
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(mmap_threshold, 6 << 20), mallopt(trim_threshold, 32 << 20), mallopt(arena_max, 4)
+_TRIM_SECONDS = 30
 
 
 class Server:
@@ -52,7 +45,7 @@ class Server:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        _tune_allocator()
+        tune_heap()
         try:
             workers = open_workers(*settings.device, settings.device_memory, settings.threads)
         except DeviceUnavailableError as error:
@@ -131,10 +124,10 @@ class Server:
                 "without TLS, clients on other machines will not send the token; see --tls-cert",
             )
 
-    async def _expire_leases(self) -> None:
-        while True:
-            await asyncio.sleep(self._settings.lease_seconds / 8)
-            self._service.residents.expire()
+    def _trim(self) -> None:
+        """Or the process would stay as large as its largest moment, and so grow for days."""
+        self._workers.trim()
+        trim_heap()
 
     async def _drain(self) -> None:
         """The port stays open, so that probes see NOT_SERVING and new calls are sent elsewhere."""
@@ -176,13 +169,25 @@ class Server:
             host_memory_bytes=host_memory,
         )
         on_ready()
-        expiry = asyncio.create_task(self._expire_leases())
+        chores = (
+            asyncio.create_task(
+                _repeat(self._service.residents.expire, self._settings.lease_seconds / 8)
+            ),
+            asyncio.create_task(_repeat(self._trim, _TRIM_SECONDS)),
+        )
         await self._stopping.wait()
         await self._drain()
-        expiry.cancel()
+        for chore in chores:
+            chore.cancel()
         self._service.call_log.flush()
         log(logging.INFO, "stopped")
         return self._status
+
+
+async def _repeat(chore: Callable[[], None], seconds: float) -> None:
+    while True:
+        await asyncio.sleep(seconds)
+        chore()
 
 
 def _socket_answers(address: str) -> bool:

@@ -65,6 +65,9 @@ class CudaDevice:
                     f"at least {MINIMUM_BYTES}; something else has taken its memory"
                 )
 
+    def trim(self) -> None:
+        """A GPU keeps what it has: another process could take it, and leave none."""
+
     def _allocate(self, size: int) -> bool:
         try:
             with sorted_faults(self.name):
