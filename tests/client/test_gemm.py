@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 from harness.devices import multiply, same_bits
-from ozgemm import OzClient, RequestError
+from ozgemm import OzClient, Progress, RequestError
 from ozgemm.reference import ExactProduct, some_entries, spread
 from ozgemm.reports import PHASES
 from ozgemm_server.engine import modes
@@ -34,7 +34,7 @@ def test_a_streamed_product_and_its_report(oz, rng):
     assert 0 < report.phase_seconds["multiply"] < report.compute_seconds
     assert report.working_bytes > 0
     assert "upload" in {step.phase for step in seen}
-    assert seen[-1] == ("download", 1)
+    assert seen[-1] == Progress(phase="download", fraction=1)
 
 
 @pytest.mark.parametrize(

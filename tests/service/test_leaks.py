@@ -4,9 +4,10 @@ import ctypes
 import itertools
 
 import grpc
+import numpy as np
 import pytest
 
-from harness.servers import SERVICE, Server, held_open, multiply_header
+from harness.servers import SERVICE, Server, held_open, multiply_header, wait_until
 from ozgemm.v1 import gemm_pb2 as pb
 
 pytestmark = pytest.mark.skipif(
@@ -45,11 +46,19 @@ def cut_download(channel):
     call.cancel()
 
 
+def host_bytes_reserved(channel):
+    info = channel.unary_unary(f"{SERVICE}/GetInfo")(b"")
+    return pb.GetInfoResponse.FromString(info).host_reserved_bytes
+
+
 def cut_unary(channel):
-    stream, done = held_open()
-    call = channel.stream_unary(f"{SERVICE}/RunUnary").future(stream)
-    channel.unary_unary(f"{SERVICE}/GetInfo")(b"")  # by now the first call has arrived
-    call.cancel(), done.set()
+    slow = multiply_header((3000, 9), (9, 3000), splits=pb.Splits(count=32), keep=True).header
+    request = pb.RunUnaryRequest(header=slow, data=np.full(2 * 3000 * 9, np.pi).tobytes())
+    call = channel.unary_unary(f"{SERVICE}/RunUnary").future(request.SerializeToString())
+    while not host_bytes_reserved(channel) and not call.done():
+        pass
+    assert call.cancel()
+    wait_until(lambda: not host_bytes_reserved(channel))
 
 
 @pytest.mark.parametrize("cut", [cut_upload, cut_download, cut_unary])
