@@ -90,7 +90,9 @@ class AsyncOzClient(Methods[Coroutine[Any, Any, Any]]):
 
         stream = stub.run(requests(), **options)
         try:
-            async for message in stream:
+            # A read that is cancelled loses its chunk for good (grpc#43360), so the stream is
+            # cancelled instead, which ends the read.
+            while (message := await asyncio.shield(stream.read())) is not grpc.aio.EOF:
                 self._servers.ever_answered = True
                 exchange.receive(message)
                 if exchange.admitted:

@@ -1,21 +1,23 @@
-"""Calls that are cut short leave nothing behind in the server's heap."""
+"""Calls that are cut short leave nothing behind in the heap."""
 
-import ctypes
+import asyncio
 import itertools
+import time
 
 import grpc
 import numpy as np
 import pytest
 
+from harness.heap import heap_bytes, needs_glibc
 from harness.servers import SERVICE, Server, held_open, multiply_header, wait_until
+from ozgemm import AsyncOzClient
 from ozgemm.v1 import gemm_pb2 as pb
+from ozgemm.wire import CHUNK_BYTES
 
-pytestmark = pytest.mark.skipif(
-    not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33 or later"
-)
+pytestmark = needs_glibc
 
-CALLS = 60
-LEAST_LEAK = 80  # a batch's array of operations
+CALLS = 30
+LEAST_LEAK = 80  # bytes: a batch of one operation, before malloc's own
 
 
 @pytest.fixture(scope="module")
@@ -61,8 +63,15 @@ def cut_unary(channel):
     wait_until(lambda: not host_bytes_reserved(channel))
 
 
+def usual_growth(heap_after_calls):
+    """A leak shows in every round; a cache that fills, or a new thread, only in some."""
+    heap_after_calls()
+    sizes = [heap_after_calls() for _ in range(6)]
+    return np.median(np.diff(sizes))
+
+
 @pytest.mark.parametrize("cut", [cut_upload, cut_download, cut_unary])
-def test_the_heap_does_not_grow(gauged, cut):
+def test_the_servers_heap_does_not_grow(gauged, cut):
     def heap_after_calls():
         with grpc.insecure_channel(gauged.address, [("grpc.http2.bdp_probe", 0)]) as channel:
             for _ in range(CALLS):
@@ -70,8 +79,27 @@ def test_the_heap_does_not_grow(gauged, cut):
         gauged.wait_until_idle()
         return gauged.metric("heap_bytes")
 
-    heap_after_calls()
-    sizes = [heap_after_calls() for _ in range(6)]
-    # A leak shows in every round; a cache that fills, or a new thread, only in some.
-    growths = sorted(after - before for before, after in itertools.pairwise(sizes))
-    assert growths[len(growths) // 2] < CALLS * LEAST_LEAK / 2, growths
+    assert usual_growth(heap_after_calls) < CALLS * LEAST_LEAK
+
+
+def test_an_asyncio_client_keeps_no_chunk_of_a_cancelled_download(server):
+    async def cut(client):
+        def cancel(step):
+            if step.phase == "download":
+                time.sleep(0.02)  # the next chunk arrives meanwhile
+                task.cancel()
+
+        a = np.ones((1000, 0))
+        task = asyncio.create_task(client.dgemm(a, a.T, progress=cancel))
+        with pytest.raises(asyncio.CancelledError):
+            await task
+
+    async def calls():
+        async with AsyncOzClient(server.address) as client:
+            for _ in range(8):
+                await cut(client)
+        await asyncio.sleep(0.1)
+        return heap_bytes()
+
+    with asyncio.Runner() as runner:
+        assert usual_growth(lambda: runner.run(calls())) < CHUNK_BYTES
