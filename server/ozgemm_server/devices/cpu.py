@@ -22,6 +22,7 @@ from ozgemm_server.devices.interface import (
     Watch,
 )
 from ozgemm_server.devices.libraries import Team, load_kernel
+from ozgemm_server.devices.pages import map_pages
 from ozgemm_server.devices.records import MAX_SLICES, PROFILE, Lines, Pattern, Planes, Result, Sums
 from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import DeviceMemoryError, Workspace
@@ -59,14 +60,11 @@ class CpuDevice:
         self.description = f"{self.kernel} kernel, {threads} thread{'s' * (threads > 1)}"
         self.budget = budget
         try:
-            # Pages cost nothing until a call touches them, and until a trim no other pays again.
-            self._memory = mmap.mmap(-1, budget, flags=mmap.MAP_PRIVATE)
-        except (OSError, OverflowError) as error:
+            self._memory = map_pages(budget)
+        except MemoryError as error:
             raise DeviceUnavailableError(
                 f"cannot map {budget} bytes of working memory ({error}); lower --device-memory"
             ) from error
-        with suppress(AttributeError, OSError):
-            self._memory.madvise(mmap.MADV_HUGEPAGE)
         self.workspace = Workspace(np.frombuffer(self._memory, np.uint8).ctypes.data, budget)
 
     def reserve(self, wanted: int) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ozgemm_server.devices.interface import Array
+from ozgemm_server.devices.pages import map_pages
 from ozgemm_server.scheduling.ledger import Ledger
 
 _LEAST_BYTES = 4 << 20
@@ -23,7 +24,7 @@ class Buffers:
 
     def take(self, wanted: list[tuple[tuple[int, ...], np.dtype[Any]]]) -> list[Array]:
         """All the arrays of a call that has just been admitted."""
-        arrays = [self._reuse(shape, dtype) for shape, dtype in wanted]
+        arrays = [self._array(shape, dtype) for shape, dtype in wanted]
         while (
             self._idle
             and sum(x.nbytes for x in self._idle.values())
@@ -32,11 +33,14 @@ class Buffers:
             del self._idle[next(iter(self._idle))]
         return arrays
 
-    def _reuse(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    def _array(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        if (size := prod(shape) * dtype.itemsize) < _LEAST_BYTES:
+            return np.empty(shape, dtype)
         for key, array in self._idle.items():
             if (array.size, array.dtype) == (prod(shape), dtype):
                 return self._idle.pop(key).reshape(shape)
-        return np.empty(shape, dtype)  # it takes no memory until it is written
+        # Not from the heap, where NumPy's request for huge pages would outlive the array.
+        return np.ndarray(shape, dtype, map_pages(size))
 
     def give_back(self, arrays: list[Array]) -> None:
         """Nothing else may still use them."""

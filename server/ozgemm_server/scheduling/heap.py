@@ -12,7 +12,7 @@ def tune_heap() -> None:
     if mallopt := getattr(_LIBC, "mallopt", None):
         mallopt(_MMAP_THRESHOLD, 6 << 20)
         mallopt(_TRIM_THRESHOLD, 32 << 20)
-        mallopt(_ARENA_MAX, 4)
+        mallopt(_ARENA_MAX, 1)  # a trim cannot shrink the top of any other arena
 
 
 def trim_heap() -> None:
