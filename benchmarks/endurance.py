@@ -4,8 +4,10 @@ import argparse
 import hashlib
 import sys
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import takewhile
 from statistics import median
 
 import numpy as np
@@ -52,12 +54,21 @@ def huge(_: argparse.Namespace) -> bool:
     return bool(is_right)
 
 
+def _matrices(rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """n from 2 to 724, and three in ten complex. Every round draws from each band of sizes alike,
+    or a run of large ones would look like growth, and a lull would hide it."""
+    bands = 16
+    while True:
+        for draw in rng.permutation(10 * bands):
+            band, tenth = divmod(draw, 10)
+            n = int(2 ** (1 + 8.5 * (band + rng.random()) / bands))
+            yield spread(rng, (n, n), 1, tenth < 3)
+
+
 def _mixed_calls(address: str, seed: int, until: float) -> int:
     rng, count = np.random.default_rng(seed), 0
-    while time.monotonic() < until:
+    for a in takewhile(lambda _: time.monotonic() < until, _matrices(rng)):
         with OzClient(address) as oz:
-            n = int(2 ** rng.uniform(1, 9.5))
-            a = spread(rng, (n, n), 1, rng.random() < 0.3)
             oz.matmul(a, a)
             with oz.put(a) as kept:
                 oz.matmul(kept, a[:, :9], keep=True).get()
@@ -74,7 +85,7 @@ def soak(options: argparse.Namespace) -> bool:
         process, until, samples = server_process(oz), time.monotonic() + options.seconds, []
         clients = [pool.submit(_mixed_calls, oz.address, seed, until) for seed in range(3)]
         while time.monotonic() < until:
-            time.sleep(options.seconds / 200)
+            time.sleep(options.seconds / 2000)
             samples.append(process.memory_info().rss / 2**20)
         calls = sum(client.result() for client in clients)
         time.sleep(2)
