@@ -37,7 +37,7 @@ CHANNEL_OPTIONS = (
     ("grpc.http2.ping_timeout_ms", 2 * _PING_MS),
     ("grpc.http2.min_ping_interval_without_data_ms", _PING_MS // 2),
     ("grpc.http2.max_pings_without_data", 0),
-    ("grpc.http2.lookahead_bytes", 4 * CHUNK_BYTES),  # the first window; gRPC widens it to the link
+    ("grpc.http2.lookahead_bytes", 4 * CHUNK_BYTES),  # a stream's window; a client's may widen
     ("grpc.http2.max_frame_size", 2 * CHUNK_BYTES),
     ("grpc.max_receive_message_length", MOST_MESSAGE_BYTES),
 )

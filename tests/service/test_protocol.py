@@ -9,7 +9,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
     ProtoReflectionDescriptorDatabase,
 )
 
-from harness.servers import SERVICE, multiply_header, wait_until
+from harness.servers import SERVICE, held_open, multiply_header, wait_until
 from ozgemm import wire
 from ozgemm.v1 import gemm_pb2 as pb
 
@@ -149,6 +149,27 @@ def test_a_client_may_write_everything_before_it_reads(server):
     call = server.raw_run([*messages, pb.RunRequest(offset=size, data=bytes(8))])
     wait_until(lambda: server.metric("received_bytes_total") == sent + size + 8)
     assert sum(len(response.data) for response in call) == size
+
+
+def test_a_queued_call_can_send_only_a_window_ahead(start_server):
+    server, calls, sent = start_server("--host-memory=64MiB"), 16, []
+    header, data = multiply_header((40, 1 << 17), (1 << 17, 0)), bytes(wire.CHUNK_BYTES)
+
+    def eager():
+        yield header.SerializeToString()
+        for at in range(0, 40 * len(data), len(data)):
+            sent.append(at)
+            yield wire.encode_chunk(at, memoryview(data))
+
+    stream, done = held_open(header)
+    next(first := server.raw_run(stream))
+    queued = [server.channel.stream_stream(f"{SERVICE}/Run")(eager()) for _ in range(calls)]
+    for call in queued:
+        next(call), next(call)  # two heartbeats: a second in which to send
+    furthest = max(sent)
+    first.cancel(), done.set()
+    assert furthest <= 5 * len(data)
+    assert all(pb.RunResponse.FromString(list(call)[-1]).HasField("outcome") for call in queued)
 
 
 def test_a_unary_call_is_kept_small(server):

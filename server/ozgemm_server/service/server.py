@@ -34,6 +34,8 @@ _OPTIONS = (
     *wire.CHANNEL_OPTIONS,
     ("grpc.so_reuseport", 0),  # or two servers would share a port in silence
     ("grpc.max_concurrent_streams", 1024),
+    # A queued call's early bytes fill its window, outside the ledger, so gRPC must not widen it.
+    ("grpc.http2.bdp_probe", 0),
     # Clients behind a load balancer spread out as they reconnect. Running calls are not cut.
     ("grpc.max_connection_age_ms", 30 * 60_000),
 )
