@@ -34,7 +34,10 @@ def _exact_number(value: Any, name: str) -> complex:
 
 def _from_objects(array: Array, name: str) -> Array:
     numbers = np.array([_exact_number(x, name) for x in array.flat], COMPLEX).reshape(array.shape)
-    is_complex = any(isinstance(x, complex | np.complexfloating) for x in array.flat)
+    # By value too: other libraries' complex numbers are not of these types.
+    is_complex = numbers.imag.any() or any(
+        isinstance(x, complex | np.complexfloating) for x in array.flat
+    )
     return numbers if is_complex else numbers.real
 
 

@@ -4,6 +4,7 @@ import decimal
 import fractions
 import tracemalloc
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.sparse
@@ -124,6 +125,14 @@ def test_whatever_converts_without_loss(oz, rng, convert, shape):
 def test_exact_objects_and_booleans(oz):
     a = [[fractions.Fraction(1, 4), decimal.Decimal("0.5"), 2**53]]
     assert oz.dgemm(a, [[True], [True], [False]]).item() == 0.75
+
+
+def test_another_librarys_complex_numbers_keep_their_imaginary_parts(oz):
+    assert oz.matmul([[mpmath.mpc(1, 2)]], [[3]]).item() == 3 + 6j
+    assert oz.zgemm([[1]], [[3]], alpha=mpmath.mpc(0, 1)).item() == 3j
+    assert oz.dgemm([[mpmath.mpc(2, 0)]], [[3]]).item() == 6
+    with pytest.raises(TypeError, match="alpha is complex"):
+        oz.dgemm([[1]], [[3]], alpha=mpmath.mpc(0, 1))
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
