@@ -8,7 +8,7 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends g++ \
     && rm -rf /var/lib/apt/lists/*
 WORKDIR /source
-COPY pyproject.toml README.md ./
+COPY pyproject.toml CMakeLists.txt README.md ./
 COPY client client
 COPY server server
 RUN python -m venv /opt/ozgemm \

@@ -1,23 +1,27 @@
 PYTHON ?= python3
 SHELL := bash
 BIN := .venv/bin
-SOURCES := pyproject.toml $(shell find client server -type f ! -name '*.pyc' ! -name '*.so')
-NATIVE := $(shell find server tests -name '*.h' -o -name '*.c' -o -name '*.cpp' -o -name '*.cu')
+SOURCES := pyproject.toml CMakeLists.txt $(shell find client server -type f ! -name '*.pyc' ! -name '*.so')
+NATIVE := $(shell find client server tests -name '*.h' -o -name '*.c' -o -name '*.cpp' -o -name '*.cu')
+
+RELEASE := 9a4af7a
 
 .PHONY: demo test lint format stubs
 
 demo: .venv/installed
 	$(BIN)/ozgemm demo
 
-test: .venv/installed .venv/group-test
+test: .venv/installed .venv/group-test build/release/ready
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
-lint: .venv/installed .venv/group-test .venv/group-lint .venv/stubs/ready
+lint: .venv/installed .venv/group-test .venv/group-lint .venv/stubs/ready build/release/source
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=client:server $(BIN)/lint-imports --no-cache
 	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
 	$(BIN)/buf lint proto
+	$(BIN)/buf breaking proto --against build/release/source/proto
 	mkdir -p build/stubs && $(call generate,build/stubs)
 	for file in gemm_pb2.py gemm_pb2.pyi; do diff {build/stubs,client}/ozgemm/v1/$$file || exit; done
 
@@ -51,3 +55,15 @@ generate = .venv/stubs/bin/python -m grpc_tools.protoc -Iproto --python_out=$(1)
 	$(PYTHON) -m venv --clear .venv/stubs
 	$(BIN)/pip --python .venv/stubs/bin/python install --quiet --group stubs
 	touch $@
+
+build/release/source:
+	mkdir -p $@.part
+	set -o pipefail; git archive $(RELEASE) | tar -x -C $@.part
+	mv $@.part $@
+
+# The last release, for tests/release to talk to. Without the git history those tests skip.
+build/release/ready: .venv/ready
+	if git cat-file -e $(RELEASE) 2>/dev/null; then \
+	  $(MAKE) build/release/source && \
+	  $(BIN)/pip install --quiet --no-deps --upgrade --target build/release/installed \
+	    build/release/source && touch $@; fi

@@ -16,8 +16,9 @@ import grpc
 import numpy as np
 
 from measuring import peak_resident_bytes, print_table, server_process
-from ozgemm import DeadlineError, OzClient, RequestError, wire
-from ozgemm.reference import spread
+from ozgemm import DeadlineError, OzClient, RequestError
+from ozgemm.protocol import wire
+from ozgemm.reference.matrices import spread
 from ozgemm.v1 import gemm_pb2 as pb
 
 DEVICE_MIB, HOST_MIB, ALLOWANCE_MIB, EAGER_MIB = 256, 1024, 300, 8

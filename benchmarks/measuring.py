@@ -82,8 +82,8 @@ def figure(panels: int) -> tuple[Any, Any]:
 
 
 def server_process(client: OzClient) -> psutil.Process:
-    assert client._private
-    return psutil.Process(client._private.process.pid)
+    assert client._session.private
+    return psutil.Process(client._session.private.process.pid)
 
 
 def peak_resident_bytes(client: OzClient) -> int:

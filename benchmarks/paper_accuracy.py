@@ -4,7 +4,7 @@ import numpy as np
 
 from measuring import MODES, figure, line_style, parser, print_table, progress, relative_errors
 from ozgemm.cli.options import connect
-from ozgemm.reference import spread
+from ozgemm.reference.matrices import spread
 
 PHIS = (0.1, 1, 2, 4)
 

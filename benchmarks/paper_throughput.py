@@ -10,7 +10,7 @@ import numpy as np
 from measuring import MODES, figure, line_style, parser, print_table, progress
 from ozgemm import OzClient, Report
 from ozgemm.cli.options import connect
-from ozgemm.reference import spread
+from ozgemm.reference.matrices import spread
 
 PHASES = ("split", "multiply", "accumulate", "repair")
 SAMPLE_SECONDS = 0.1

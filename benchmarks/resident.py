@@ -6,7 +6,7 @@ import numpy as np
 
 from measuring import parser, print_table, progress, seconds
 from ozgemm.cli.options import connect
-from ozgemm.reference import spread
+from ozgemm.reference.matrices import spread
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from measuring import parser, print_table, progress
 from ozgemm.cli.options import connect
-from ozgemm.reference import spread
+from ozgemm.reference.matrices import spread
 
 
 def main() -> None:

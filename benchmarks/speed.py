@@ -15,7 +15,7 @@ import numpy as np
 from measuring import figure, interleaved, print_table, ratio, seconds
 from ozgemm import OzClient, Report
 from ozgemm.cli.bench import SETTLE_SECONDS
-from ozgemm.reference import span_everywhere, spread
+from ozgemm.reference.matrices import span_everywhere, spread
 from ozgemm_server.devices.cpu import CpuDevice
 from ozgemm_server.devices.interface import Watch
 from ozgemm_server.scheduling.machine import usable_processors

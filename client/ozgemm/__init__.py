@@ -3,9 +3,10 @@
 The public interface is the names below and `ozgemm.dask.matmul`. Other modules are internal.
 """
 
+from ozgemm import pickles
 from ozgemm.async_client import AsyncOzClient
+from ozgemm.calls.resident import Resident
 from ozgemm.client import OzClient
-from ozgemm.credentials import Tls
 from ozgemm.errors import (
     AuthenticationError,
     DeadlineError,
@@ -16,8 +17,10 @@ from ozgemm.errors import (
     StaleHandleError,
     UnavailableError,
 )
-from ozgemm.reports import DeviceInfo, Progress, Report, ServerInfo
-from ozgemm.resident import Resident
+from ozgemm.protocol.credentials import Tls
+from ozgemm.protocol.reports import DeviceInfo, Progress, Report, ServerInfo
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AsyncOzClient",
@@ -37,3 +40,5 @@ __all__ = [
     "Tls",
     "UnavailableError",
 ]
+
+pickles.answer_to_old_names()

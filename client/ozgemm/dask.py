@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ozgemm.arrays import as_array
-from ozgemm.calls import matmul_call
+from ozgemm.calls.products import matmul_request
 from ozgemm.client import OzClient
-from ozgemm.wire import Array
+from ozgemm.operands.arrays import as_array
+from ozgemm.protocol.wire import Array
 
 try:
     import dask.array as da
@@ -38,7 +38,7 @@ def _multiply_block(
     a: Array, b: Array, client: OzClient, across: int, options: dict[str, Any], block_id: Any = None
 ) -> Any:
     with copy.deepcopy(client) as own:
-        own._servers.start_at(block_id[0] * across + block_id[1])
+        own._session.servers.start_at(block_id[0] * across + block_id[1])
         return own.matmul(a, b, **options)
 
 
@@ -89,9 +89,9 @@ def matmul(
     for x, name in ((a, "a"), (b, "b")):
         as_array(np.empty(0, x.dtype), name)
     blanks = (np.broadcast_to(0j if x.dtype.kind == "c" else 0.0, x.shape) for x in (a, b))
-    dtype = matmul_call(next(blanks), next(blanks), None, options).dtype
+    dtype = matmul_request(next(blanks), next(blanks), None, options).dtype
     rows, columns = chunks if isinstance(chunks, tuple) else (chunks, chunks)
-    servers = client._servers.resolve()
+    servers = client._session.servers.resolve()
     a, b = _blocked(a, 0, rows, servers), _blocked(b, 1, columns, servers)
     return da.map_blocks(
         _multiply_block,

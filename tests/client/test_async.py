@@ -7,7 +7,7 @@ from harness.devices import same_bits
 from harness.operands import slow_pair
 from harness.servers import free_port
 from ozgemm import AsyncOzClient, DeadlineError, MemoryLimitError, UnavailableError
-from ozgemm.reference import spread
+from ozgemm.reference.matrices import spread
 
 
 def test_the_calls_are_the_blocking_clients(server, oz, rng):
@@ -57,7 +57,7 @@ def test_it_moves_on_from_a_server_that_dies_in_mid_upload(start_server, server)
         with pytest.raises(UnavailableError):
             await AsyncOzClient(f"127.0.0.1:{free_port()}").dgemm(a, a[:, :1])
         async with AsyncOzClient([doomed.address, server.address]) as client:
-            client._servers.start_at(0)
+            client._session.servers.start_at(0)
             return await client.matmul(a, a[0], progress=lambda _: doomed.kill())
 
     assert (asyncio.run(calls()) == 3000).all()

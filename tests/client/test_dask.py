@@ -7,7 +7,7 @@ import ozgemm.dask
 from harness.devices import same_bits
 from harness.servers import wait_until
 from ozgemm import OzClient
-from ozgemm.reference import spread
+from ozgemm.reference.matrices import spread
 
 
 def test_a_cluster_gives_the_bits_of_one_call_though_a_server_dies(start_server, oz, rng):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ozgemm.reference import span_everywhere, spread
+from ozgemm.reference.matrices import span_everywhere, spread
 
 
 def _usual(rng, shape):
@@ -74,3 +74,10 @@ def every_entry(a, b):
 def slow_pair():
     """As a double-double every entry is repaired, which takes far longer than any test waits."""
     return span_everywhere(np.random.default_rng(0), 2200, 500)
+
+
+def whole_numbers(rng, shape, is_complex=False):
+    """Small enough that NumPy's product is exact."""
+    return rng.integers(-9, 10, shape) * 1.0 + (
+        1j * rng.integers(-9, 10, shape) if is_complex else 0
+    )

@@ -15,6 +15,7 @@ import grpc
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from harness.compiling import ROOT
 from ozgemm import OzClient
 from ozgemm.v1 import gemm_pb2 as pb
 
@@ -134,6 +135,15 @@ def held_open(*messages):
         done.wait(60)
 
     return stream(), done
+
+
+def released_environment():
+    """In which `ozgemm` is the last release, as `make test` installs it."""
+    path = ROOT / "build/release/installed"
+    if not path.is_dir():
+        assert not os.environ.get("CI"), "the last release is not installed"
+        pytest.skip("needs the last release, which `make test` takes from the git history")
+    return {"PYTHONPATH": f"{path}:{ENVIRONMENT['PYTHONPATH']}"}
 
 
 def installed(program, package):

@@ -14,9 +14,9 @@ from ozgemm.cli.info import describe_devices
 from ozgemm.cli.multiply import read_operand
 from ozgemm.cli.options import add_hints, connect, hints, positive
 from ozgemm.client import OzClient
-from ozgemm.reference import spread
-from ozgemm.reports import PHASES, Report
-from ozgemm.wire import Array
+from ozgemm.protocol.reports import PHASES, Report
+from ozgemm.protocol.wire import Array
+from ozgemm.reference.matrices import spread
 
 # OpenBLAS's threads spin for a while after a product, on cores that a local server needs.
 SETTLE_SECONDS = 0.25

@@ -9,7 +9,8 @@ import numpy as np
 
 from ozgemm.cli.info import describe_devices
 from ozgemm.cli.options import connect, positive
-from ozgemm.reference import ExactProduct, some_entries, spread
+from ozgemm.reference.exact import ExactProduct, some_entries
+from ozgemm.reference.matrices import spread
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 
 from ozgemm.cli.options import connect
 from ozgemm.client import OzClient
-from ozgemm.sizes import format_size
+from ozgemm.protocol.sizes import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

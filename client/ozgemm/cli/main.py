@@ -38,7 +38,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else list(arguments)
     if arguments[:1] == ["serve"]:
-        from ozgemm_server.service.server import serve  # the client alone never loads the server
+        from ozgemm_server.main import serve  # the client alone never loads the server
 
         return serve(arguments[1:])
     options = _parser().parse_args(arguments)

@@ -8,13 +8,13 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from ozgemm.arrays import as_array
-from ozgemm.calls import matmul_call
+from ozgemm.calls.products import matmul_request
 from ozgemm.cli.options import add_hints, connect, hints
 from ozgemm.client import OzClient
 from ozgemm.files.formats import check_output, read_matrix, writing_matrix
-from ozgemm.reports import Progress
-from ozgemm.wire import Array
+from ozgemm.operands.arrays import as_array
+from ozgemm.protocol.reports import Progress
+from ozgemm.protocol.wire import Array
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,10 +45,10 @@ def main(options: argparse.Namespace) -> int:
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # removes the draft
     with connect(options) as client:
         a, b = read_operand(client, options.a), read_operand(client, options.b)
-        call = matmul_call(a, b, None, given)
-        if call.output_bytes > (limit := client.info().host_memory_bytes):
+        request = matmul_request(a, b, None, given)
+        if request.output_bytes > (limit := client.info().host_memory_bytes):
             raise ValueError(
-                f"the product, of shape {call.shape}, takes {call.output_bytes} bytes, "
+                f"the product, of shape {request.shape}, takes {request.output_bytes} bytes, "
                 f"and the server's limit (--host-memory) is {limit}"
             )
         bar = tqdm(
@@ -62,10 +62,10 @@ def main(options: argparse.Namespace) -> int:
             bar.n = progress.fraction
             bar.set_description_str(progress.phase)
 
-        with bar, writing_matrix(options.output, call.shape, call.dtype) as out:
+        with bar, writing_matrix(options.output, request.shape, request.dtype) as out:
             _, report = client.matmul(a, b, out, return_report=True, progress=show, **given)
     print(
-        f"{options.output}: {call.dtype} {call.shape}, "
+        f"{options.output}: {request.dtype} {request.shape}, "
         f"in {report.compute_seconds:.3g} s on {report.device} "
         f"({report.int8_products} INT8 products, {report.repaired_entries} entries repaired)"
     )

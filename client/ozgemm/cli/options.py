@@ -5,8 +5,8 @@ import os
 from typing import Any
 
 from ozgemm.client import OzClient
-from ozgemm.credentials import Tls, read_token
-from ozgemm.hints import set_hints
+from ozgemm.protocol.credentials import Tls, read_token
+from ozgemm.protocol.hints import set_hints
 from ozgemm.v1 import gemm_pb2 as pb
 
 

@@ -12,7 +12,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from ozgemm.cli.options import add_hints, connect, hints
-from ozgemm.private_server import socket_parent
+from ozgemm.transport.private_server import socket_parent
 
 _UNAVAILABLE = 69  # the status with which the preloaded library stops the program
 _FROM_TERMINAL = ("SIGINT", "SIGQUIT")
@@ -66,14 +66,14 @@ def _run_program(command: list[str], environment: dict[str, str]) -> int:
 
 def main(options: argparse.Namespace) -> int:
     command = options.program[options.program[:1] == ["--"] :]
-    library, given = Path(str(files("ozgemm") / "libintercept.so")), hints(options)
+    library, given = Path(str(files("ozgemm.blas") / "libintercept.so")), hints(options)
     if not command:
         raise ValueError("give a program, as in: ozgemm run -- python script.py")
     if not 0 <= options.min_size <= 10**9:
         raise ValueError(f"--min-size must be from 0 to 10^9, not {options.min_size}")
     if not library.is_file():
         raise OSError("this needs Linux, and ozgemm to have been installed with a C++ compiler")
-    from ozgemm.interception import Interceptor  # not every system has Unix sockets
+    from ozgemm.blas.interception import Interceptor  # not every system has Unix sockets
 
     with (
         connect(options) as client,

@@ -10,8 +10,9 @@ from ozgemm.cli.info import describe_devices
 from ozgemm.cli.options import connect
 from ozgemm.client import OzClient
 from ozgemm.errors import OzError, UnavailableError
-from ozgemm.reference import ExactProduct, some_entries, span_everywhere, spread
-from ozgemm.wire import Array
+from ozgemm.protocol.wire import Array
+from ozgemm.reference.exact import ExactProduct, some_entries
+from ozgemm.reference.matrices import span_everywhere, spread
 
 _EXACT_TERMS = 400_000  # for each case, in Python's integers
 

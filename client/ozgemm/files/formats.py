@@ -16,7 +16,7 @@ import numpy as np
 
 from ozgemm.files import matrix_market
 from ozgemm.files.matrix_market import MatrixFileError
-from ozgemm.wire import Array
+from ozgemm.protocol.wire import Array
 
 _NPY, _GZIP = b"\x93NUMPY", b"\x1f\x8b"
 _SUFFIXES = (".npy", ".mtx", ".mtx.gz")

@@ -9,8 +9,8 @@ from typing import TextIO
 
 import numpy as np
 
-from ozgemm.sizes import format_size
-from ozgemm.wire import COMPLEX, LARGEST_DIMENSION, REAL, Array
+from ozgemm.protocol.sizes import format_size
+from ozgemm.protocol.wire import COMPLEX, LARGEST_DIMENSION, REAL, Array
 
 _BATCH_LINES = 1 << 16
 _VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}

@@ -1,4 +1,4 @@
-"""The records that native code takes, mirroring native/arithmetic/records.h field for field."""
+"""The records that native code takes. A test holds each field to its namesake in C."""
 
 from ctypes import Structure, c_double, c_int16, c_int32, c_int64, c_uint32, c_void_p
 from enum import IntEnum
@@ -37,8 +37,6 @@ class Lines(Structure):
 
 
 class Constants(Structure):
-    """`Scheme` in records.h."""
-
     _fields_ = (
         ("tolerance", c_double),
         *_fields(c_int32, "goal parts slices slice_bits moduli paired magnitudes"),

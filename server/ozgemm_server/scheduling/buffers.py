@@ -5,7 +5,7 @@ Idle arrays take only memory that the ledger has not granted, and are dropped af
 
 import asyncio
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,23 @@ _LEAST_BYTES = 4 << 20
 _IDLE_SECONDS = 5
 
 
+class Layout(NamedTuple):
+    """Of a row-major array."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    @property
+    def nbytes(self) -> int:
+        return prod(self.shape) * self.dtype.itemsize
+
+
 class Buffers:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._idle: dict[object, Array] = {}  # oldest first
 
-    def take(self, wanted: list[tuple[tuple[int, ...], np.dtype[Any]]]) -> list[Array]:
+    def take(self, wanted: list[Layout]) -> list[Array]:
         """All the arrays of a call that has just been admitted."""
         arrays = [self._array(shape, dtype) for shape, dtype in wanted]
         while (

@@ -8,7 +8,7 @@ call is not held up and a large one is not starved.
 import asyncio
 from dataclasses import dataclass
 
-from ozgemm.sizes import format_size
+from ozgemm.protocol.sizes import format_size
 
 
 class HostMemoryError(Exception):

@@ -17,17 +17,20 @@ import grpc
 from google.protobuf.message import Message
 from grpc import StatusCode
 
-from ozgemm import wire
+from ozgemm.protocol import wire
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.devices.interface import Device, DeviceLostError, Watch
+from ozgemm_server.engine.product import Work
 from ozgemm_server.scheduling.buffers import Buffers
-from ozgemm_server.scheduling.ledger import Ledger, Reservation
+from ozgemm_server.scheduling.holdings import Holdings
+from ozgemm_server.scheduling.ledger import Ledger
 from ozgemm_server.scheduling.residents import Residents
 from ozgemm_server.scheduling.workers import Workers
 from ozgemm_server.service.headers import BadRequestError
 from ozgemm_server.service.logs import CallLog
 from ozgemm_server.service.metrics import Metrics
-from ozgemm_server.service.operations import Computed, Operation
+from ozgemm_server.service.operations.interface import Computation
+from ozgemm_server.service.operations.kinds import read_operation
 from ozgemm_server.service.settings import Settings
 from ozgemm_server.service.statuses import BusyError, TokenError, status_of
 from ozgemm_server.service.transfers import (
@@ -43,10 +46,18 @@ _DEADLINE_SLACK = 0.1  # the client's clock reaches its deadline just before our
 
 
 @dataclass
+class Computed:
+    device: str
+    seconds: float
+    work: Work
+    flops: int
+
+
+@dataclass
 class _Call:
     transfer: Transfer
-    operation: Operation = field(default_factory=Operation)
-    reservation: Reservation | None = None
+    holdings: Holdings
+    fields: dict[str, Any] = field(default_factory=dict)
     computed: Computed | None = None
     seconds: dict[str, float] = field(default_factory=dict)
     clock: float = field(default_factory=time.perf_counter)
@@ -109,7 +120,8 @@ class Service:
         metadata = dict(context.invocation_metadata() or ())
         request_id = metadata.get(wire.REQUEST_ID, "")
         request_id = request_id if _REQUEST_ID.fullmatch(request_id) else os.urandom(8).hex()
-        call, code, details, failure = _Call(transfer), StatusCode.OK, "", None
+        call = _Call(transfer, Holdings(self._ledger, self._buffers, self.residents))
+        code, details, failure = StatusCode.OK, "", None
         self.metrics.in_flight += 1
         try:
             self._authenticate(metadata)
@@ -125,18 +137,14 @@ class Service:
             if isinstance(error, DeviceLostError):
                 self._on_device_lost()
         finally:
-            # The one place where a call gives back what it holds.
-            fields = call.operation.log_fields()
-            call.operation.close(self.residents, self._buffers)
-            if call.reservation:
-                self._ledger.release(call.reservation)
+            call.holdings.give_back()
             self.metrics.in_flight -= 1
         self._record(
             call,
             code,
             id=request_id,
             peer=context.peer(),
-            **fields,
+            **call.fields,
             error=details,
             traceback=failure,
         )
@@ -149,14 +157,15 @@ class Service:
             context.set_trailing_metadata(((wire.REQUEST_ID, request_id),))
 
     async def _perform(self, call: _Call) -> None:
-        transfer, operation = call.transfer, call.operation
+        transfer, holdings = call.transfer, call.holdings
         if self.is_draining:
             raise BusyError("the server is stopping")
         if self.metrics.in_flight > self._settings.max_calls:
             raise BusyError(
                 f"the server is full, with {self._settings.max_calls} calls (--max-calls)"
             )
-        operation.plan(await transfer.header(), self.residents)
+        operation = read_operation(await transfer.header(), holdings.borrow)
+        call.fields = {"operation": operation.name, **operation.log_fields()}
         if (
             transfer.most_bytes
             and max(operation.input_bytes, operation.output_bytes) > transfer.most_bytes
@@ -165,34 +174,45 @@ class Service:
                 f"RunUnary carries up to {transfer.most_bytes} bytes each way; use Run"
             )
         call.lap("upload")
-        call.reservation = await self._ledger.reserve(operation.host_bytes)
+        await holdings.reserve(operation.host_bytes)
         call.lap("queue")
-        operation.allocate(self._buffers)
-        await transfer.upload(operation.inputs)
+        arrays = holdings.allocate([*operation.uploads, *operation.made])
+        uploaded, made = arrays[: len(operation.uploads)], arrays[len(operation.uploads) :]
+        await transfer.upload(uploaded)
         call.lap("upload")
         outcome = pb.Outcome()
-        if operation.product:
-            await self._compute(call, outcome.report)
+        if isinstance(operation, Computation):
+            await self._compute(call, operation, uploaded, made, outcome.report)
+        outputs = operation.output_arrays(uploaded, made)
         if operation.keep:
-            outcome.handles.extend(operation.keep_outputs(self.residents, call.reservation))
+            outcome.handles.extend(map(holdings.keep, outputs))
             outcome.lease_seconds = self.residents.lease_seconds
         try:
-            await transfer.download([] if operation.keep else operation.outputs, outcome)
+            await transfer.download([] if operation.keep else outputs, outcome)
         except BaseException:
             for handle in outcome.handles:
                 self.residents.release(handle)
             raise
         call.lap("download")
 
-    async def _compute(self, call: _Call, report: pb.Report) -> None:
+    async def _compute(
+        self,
+        call: _Call,
+        operation: Computation,
+        uploaded: list[wire.Array],
+        made: list[wire.Array],
+        report: pb.Report,
+    ) -> None:
         watch = Watch()
 
         def compute(device: Device) -> Computed:
             call.transfer.enter(pb.PHASE_COMPUTE, lambda: watch.progress)
-            return call.operation.compute(device, watch)
+            start = time.perf_counter()
+            work = operation.compute(device, uploaded, made, watch)
+            return Computed(device.name, time.perf_counter() - start, work, operation.flops)
 
         call.transfer.enter(pb.PHASE_QUEUE)
-        computed = call.computed = await self._workers.run(compute, call.operation.effort, watch)
+        computed = call.computed = await self._workers.run(compute, operation.effort, watch)
         call.lap("queue", less=computed.seconds)
         work = computed.work
         call.seconds.update(work.seconds)
@@ -209,7 +229,7 @@ class Service:
             metrics.phases[phase].observe(seconds)
         if computed := call.computed:
             work = computed.work
-            metrics.flops.inc(call.operation.flops)
+            metrics.flops.inc(computed.flops)
             metrics.int8_operations.inc(work.int8_operations)
             metrics.repaired_entries.inc(work.repaired_entries)
             fields.update(

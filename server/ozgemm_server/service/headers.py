@@ -1,17 +1,16 @@
-"""Checks a header, and says what it asks for. Nothing here allocates."""
+"""Checks the parts of a header that operations share. Nothing here allocates."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 from math import prod
 from typing import Any
 
 import numpy as np
 from google.protobuf.message import Message
 
-from ozgemm import hints, wire
-from ozgemm.shapes import Shape, check_limits, product_shape, transposed
+from ozgemm.protocol import wire
+from ozgemm.protocol.shapes import Shape, check_limits, transposed
 from ozgemm.v1 import gemm_pb2 as pb
-from ozgemm_server.engine import modes
+from ozgemm_server.scheduling.buffers import Layout
 
 _MOST_ELEMENTS = 1 << 56  # NumPy refuses a shape near 2^63 bytes, even one with a 0 in it
 
@@ -42,17 +41,9 @@ class Source:
     def size(self) -> int:
         return prod(self.stored_shape)
 
-
-@dataclass(frozen=True)
-class Multiplication:
-    sources: dict[str, Source]  # those of a, b and c that are read
-    shape: Shape
-    depth: int
-    dtype: np.dtype[Any]
-    mode: modes.Mode
-    alpha: complex
-    beta: complex
-    keep: bool
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.stored_shape, self.dtype)
 
 
 def refuse_unknown_fields(message: Message) -> None:
@@ -65,7 +56,7 @@ def refuse_unknown_fields(message: Message) -> None:
         )
 
 
-def _checked_shape(shape: Shape, name: str) -> Shape:
+def checked_shape(shape: Shape, name: str) -> Shape:
     try:
         check_limits(shape, name)
     except ValueError as error:
@@ -82,7 +73,7 @@ def read_matrix(matrix: pb.Matrix, name: str, transpose: int = 0, handle: str = 
         raise UnsupportedError(f"{name} has the unknown element type {matrix.element_type}")
     if not 0 <= transpose <= pb.TRANSPOSE_CONJUGATE:
         raise UnsupportedError(f"{name} has the unknown transpose {transpose}")
-    shape, dtype = _checked_shape(tuple(matrix.shape), name), wire.DTYPES[matrix.element_type]
+    shape, dtype = checked_shape(tuple(matrix.shape), name), wire.DTYPES[matrix.element_type]
     return Source(
         transposed(shape) if matrix.column_major else shape,
         dtype,
@@ -90,65 +81,3 @@ def read_matrix(matrix: pb.Matrix, name: str, transpose: int = 0, handle: str = 
         is_conjugated=transpose == pb.TRANSPOSE_CONJUGATE and dtype == wire.COMPLEX,
         handle=handle,
     )
-
-
-def _read_operand(operand: pb.Operand, name: str) -> Source:
-    return read_matrix(operand.matrix, name, operand.transpose, operand.handle)
-
-
-def _read_mode(request: pb.Multiply) -> modes.Mode:
-    try:
-        match request.WhichOneof("accuracy"):
-            case "tolerance":
-                return modes.Guaranteed(tolerance=hints.checked_tolerance(request.tolerance))
-            case "exact":
-                return modes.EXACT
-            case "double_double":
-                return modes.DOUBLE_DOUBLE
-            case "native":
-                return modes.Native()
-            case "splits" if request.splits.HasField("count"):
-                return modes.Sliced(hints.checked_splits(request.splits.count))
-            case "splits":
-                return modes.Sliced(None, hints.checked_loss(request.splits.max_mantissa_loss))
-    except ValueError as error:
-        raise BadRequestError(error) from None
-    return modes.FP64
-
-
-def read_multiply(request: pb.Multiply) -> Multiplication:
-    """Callers repeat their headers, and for a small product checking one is much of the work."""
-    encoded = request.SerializeToString()
-    return _read_encoded(encoded) if len(encoded) < 512 else _read_multiply(request)
-
-
-@lru_cache(maxsize=256)
-def _read_encoded(encoded: bytes) -> Multiplication:
-    return _read_multiply(pb.Multiply.FromString(encoded))
-
-
-def _read_multiply(request: pb.Multiply) -> Multiplication:
-    mode = _read_mode(request)
-    alpha = complex(request.alpha.real, request.alpha.imaginary) if request.HasField("alpha") else 1
-    beta = complex(request.beta.real, request.beta.imaginary) if request.HasField("beta") else 0
-    if mode is modes.DOUBLE_DOUBLE and (alpha != 1 or beta != 0):
-        raise BadRequestError("a double-double product takes no alpha or beta")
-    a, b = _read_operand(request.a, "a"), _read_operand(request.b, "b")
-    try:
-        shape = _checked_shape(product_shape(a.shape, b.shape), "the product")
-    except ValueError as error:
-        raise BadRequestError(f"cannot multiply {a.shape} by {b.shape}: {error}") from None
-    sources = {"a": a, "b": b} if alpha else {}
-    if beta:
-        c = sources["c"] = _read_operand(request.c, "c")
-        if c.shape != shape:
-            raise BadRequestError(f"c has shape {c.shape}, but the product has shape {shape}")
-        if c.is_conjugated:
-            raise BadRequestError("c cannot be conjugated")
-    is_complex = request.complex_result or any(
-        x.dtype.kind == "c" for x in (a, b, *sources.values())
-    )
-    if not is_complex and (alpha.imag or beta.imag):
-        raise BadRequestError("alpha and beta must be real for a real product")
-    dtype = wire.COMPLEX if is_complex else wire.REAL
-    return Multiplication(sources, shape, a.shape[-1], dtype, mode, alpha, beta, request.keep)

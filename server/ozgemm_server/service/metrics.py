@@ -13,7 +13,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ozgemm.reports import PHASES
+from ozgemm.protocol.reports import PHASES
 from ozgemm_server.scheduling.ledger import Ledger
 from ozgemm_server.scheduling.workers import Workers
 

@@ -5,21 +5,19 @@ import gc
 import logging
 import signal
 import socket
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from ozgemm import wire
-from ozgemm.addresses import is_loopback, join_address, split_address
+from ozgemm.protocol import wire
+from ozgemm.protocol.addresses import is_loopback, join_address, split_address
 from ozgemm_server.devices.interface import DeviceUnavailableError
 from ozgemm_server.scheduling.heap import trim_heap, tune_heap
 from ozgemm_server.scheduling.startup import open_workers
 from ozgemm_server.scheduling.workers import Workers
-from ozgemm_server.service import logs
 from ozgemm_server.service.handlers import Service
 from ozgemm_server.service.logs import log
 from ozgemm_server.service.monitoring import serve_http
@@ -27,7 +25,6 @@ from ozgemm_server.service.settings import (
     DEFAULT_METRICS_PORT,
     Settings,
     StartupError,
-    parse_settings,
 )
 
 _OPTIONS = (
@@ -195,16 +192,3 @@ async def _repeat(chore: Callable[[], None], seconds: float) -> None:
 def _socket_answers(address: str) -> bool:
     with socket.socket(socket.AF_UNIX) as probe:
         return probe.connect_ex(address.removeprefix("unix:").removeprefix("//")) == 0
-
-
-def serve(arguments: Sequence[str]) -> int:
-    async def run(settings: Settings) -> int:
-        return await Server(settings).run()
-
-    try:
-        settings = parse_settings(arguments)
-        logs.configure(settings.log_level)
-        return asyncio.run(run(settings))
-    except StartupError as error:
-        print(f"ozgemm serve: {error}", file=sys.stderr)
-        return 2

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
-from ozgemm.addresses import join_address, split_address
-from ozgemm.credentials import Pem, Tls, read_pem, read_token
-from ozgemm.sizes import format_size, parse_size
+from ozgemm.protocol.addresses import join_address, split_address
+from ozgemm.protocol.credentials import Pem, Tls, read_pem, read_token
+from ozgemm.protocol.sizes import format_size, parse_size
 from ozgemm_server.scheduling.machine import usable_memory, usable_processors
 from ozgemm_server.scheduling.startup import LEAST_DEVICE_MEMORY
 

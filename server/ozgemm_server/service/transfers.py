@@ -8,9 +8,9 @@ from typing import Any, Protocol, TypeVar
 import grpc
 from google.protobuf.message import DecodeError, Message
 
-from ozgemm import wire
+from ozgemm.protocol import wire
 from ozgemm.v1 import gemm_pb2 as pb
-from ozgemm_server.service.batches import run_to_end
+from ozgemm_server.service.aio_leaks import run_to_end
 from ozgemm_server.service.headers import BadRequestError
 from ozgemm_server.service.metrics import Metrics
 

@@ -22,17 +22,17 @@ OZ_FN double add_exactly(double a, double b, double& error) {
 
 // One part of adjacent entries modulo the i-th modulus, up to a factor that the weights undo.
 template <int Lanes>
-OZ_FN void part_residues(const Scheme& scheme, int part, int i, const i8* entries, i64 stride,
+OZ_FN void part_residues(const Constants& constants, int part, int i, const i8* entries, i64 stride,
                          i16 (&y)[Lanes]) {
-  const i8* first = entries + scheme.first_plane(i) * stride;
+  const i8* first = entries + constants.first_plane(i) * stride;
   const auto combine = [&](auto planes) {
     OZ_LANES
     for (int l = 0; l < Lanes; ++l) y[l] = i16(planes(first + l));
   };
-  if (scheme.parts == 1) return combine([](const i8* at) { return at[0]; });
-  if (i >= scheme.paired && part == 1)
+  if (constants.parts == 1) return combine([](const i8* at) { return at[0]; });
+  if (i >= constants.paired && part == 1)
     return combine([=](const i8* at) { return at[2 * stride] - at[0] - at[stride]; });
-  if (i < scheme.paired && part == 0)
+  if (i < constants.paired && part == 0)
     return combine([=](const i8* at) { return at[0] + at[stride]; });
   combine([=](const i8* at) { return at[0] - at[stride]; });
 }
@@ -43,22 +43,22 @@ OZ_FN void part_residues(const Scheme& scheme, int part, int i, const i8* entrie
 // The residues' magnitudes total at most 12800 and the limbs are at most 2^15, so the sums stay
 // below 2^30. The estimate of q is off by under 12800 / 2^17, which finds it because |X| <= 0.4 P.
 template <int Lanes, class Weigh>
-OZ_FN void rebuild(const Scheme& scheme, int part, Weigh weigh, Wholes<Lanes>& x) {
+OZ_FN void rebuild(const Constants& constants, int part, Weigh weigh, Wholes<Lanes>& x) {
   alignas(4 * Lanes) i32 quotient[1][Lanes];
   i64 carry[Lanes];
-  weigh(scheme.quotient[part], quotient);
+  weigh(constants.quotient[part], quotient);
   OZ_LANES
   for (int l = 0; l < Lanes; ++l) {
     quotient[0][l] = (quotient[0][l] + (1 << 15)) >> 16;
     carry[l] = 0, x.high[l] = x.low[l] = x.lost[l] = 0;
   }
-  for (int c = 0; c < scheme.chunks; ++c) {
+  for (int c = 0; c < constants.chunks; ++c) {
     alignas(4 * Lanes) i32 limb[3][Lanes];
-    weigh(scheme.weight[part][c], limb);
+    weigh(constants.weight[part][c], limb);
     OZ_LANES
     for (int l = 0; l < Lanes; ++l) {
       OZ_UNROLL
-      for (int j = 0; j < 3; ++j) limb[j][l] -= quotient[0][l] * scheme.range[c][j];
+      for (int j = 0; j < 3; ++j) limb[j][l] -= quotient[0][l] * constants.range[c][j];
     }
     // Balanced 48-bit chunks, the lowest first: each is a multiple of the last place of all that
     // came before, so the additions below give their exact errors.
@@ -103,13 +103,13 @@ OZ_FN bool certified(double tolerance, double high, double low, double error, do
 // The paper's accumulation; `levels` are the integer sums of equal scale. The largest go first, so
 // that they cancel before anything is rounded.
 // Returns kDoubtful where the lines are not finite or the result may overflow.
-OZ_FN u64 sum_levels(const Scheme& scheme, const i64* levels, i64 stride, const Scale& row,
+OZ_FN u64 sum_levels(const Constants& constants, const i64* levels, i64 stride, const Scale& row,
                      const Scale& column) {
   double sum = 0;
-  for (int s = 0; s < scheme.slices; ++s)
-    sum +=
-        to_double(levels[s * stride]) * power_of_two((scheme.slices - 1 - s) * scheme.slice_bits);
-  const i64 by = -i64(row.shift) - column.shift - (scheme.slices + 1) * scheme.slice_bits;
+  for (int s = 0; s < constants.slices; ++s)
+    sum += to_double(levels[s * stride]) *
+           power_of_two((constants.slices - 1 - s) * constants.slice_bits);
+  const i64 by = -i64(row.shift) - column.shift - (constants.slices + 1) * constants.slice_bits;
   const bool sound = row.norm + column.norm >= 0 && far_from_overflow(absolute(sum), by);
   return sound ? to_bits(scaled(sum, by)) : kDoubtful;
 }

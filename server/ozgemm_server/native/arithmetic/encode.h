@@ -11,22 +11,22 @@ namespace oz {
 // less than 2^32 / 2p: it is nearer the true multiple of 1/p than any other, and does not wrap.
 OZ_FN i8 residue(u32 fraction, i32 p) { return i8(((i32(fraction) >> 8) * p + (1 << 23)) >> 24); }
 
-// Reduces INT32 sums modulo p.
+// Reduces INT32 sums.
 struct Reducer {
-  i32 p;
+  i32 modulus;
   u32 unit, unit16;  // the fractions of 1 and of 2^16
 
   OZ_FN i8 operator()(i32 sum, i8 earlier) const {
-    return residue(u32((sum & 0xffff) + earlier) * unit + u32(sum >> 16) * unit16, p);
+    return residue(u32((sum & 0xffff) + earlier) * unit + u32(sum >> 16) * unit16, modulus);
   }
 };
 
 template <int Digits, int Parts, int Lanes, class Store>
-OZ_FN void encode_digits(const Scheme& scheme, const u64 (&x)[Parts][Lanes],
+OZ_FN void encode_digits(const Constants& constants, const u64 (&x)[Parts][Lanes],
                          const i32 (&shift)[Lanes], Store store) {
   // x * 2^shift, rounded to nearest, in digits that all carry its sign.
   alignas(Lanes) u32 digit[Parts][Digits][Lanes];
-  const i64 bits = scheme.digit_bits;
+  const i64 bits = constants.digit_bits;
   OZ_UNROLL
   for (int part = 0; part < Parts; ++part) {
     OZ_LANES
@@ -41,8 +41,8 @@ OZ_FN void encode_digits(const Scheme& scheme, const u64 (&x)[Parts][Lanes],
       }
     }
   }
-  for (int i = 0; i < scheme.moduli; ++i) {
-    const i32 p = scheme.modulus[i];
+  for (int i = 0; i < constants.moduli; ++i) {
+    const i32 p = constants.modulus[i];
     alignas(Lanes) u32 fraction[Parts][Lanes];
     OZ_UNROLL
     for (int part = 0; part < Parts; ++part) {
@@ -50,11 +50,11 @@ OZ_FN void encode_digits(const Scheme& scheme, const u64 (&x)[Parts][Lanes],
       for (int l = 0; l < Lanes; ++l) {
         u32 sum = 0;
         OZ_UNROLL
-        for (int d = 0; d < Digits; ++d) sum += digit[part][d][l] * scheme.fraction[i][part][d];
+        for (int d = 0; d < Digits; ++d) sum += digit[part][d][l] * constants.fraction[i][part][d];
         fraction[part][l] = sum;
       }
     }
-    int plane = scheme.first_plane(i);
+    int plane = constants.first_plane(i);
     const auto image = [&](u32 real, u32 imaginary) {
       alignas(Lanes) i8 bytes[Lanes];
       OZ_LANES
@@ -64,7 +64,8 @@ OZ_FN void encode_digits(const Scheme& scheme, const u64 (&x)[Parts][Lanes],
     };
     if (Parts == 1) {
       image(1, 0);
-    } else if (i < scheme.paired) {  // re + r im and re - r im; the fractions include r = sqrt(-1)
+    } else if (i <
+               constants.paired) {  // re + r im and re - r im; the fractions include r = sqrt(-1)
       image(1, 1), image(1, ~0u);
     } else {  // Karatsuba
       image(1, 0), image(0, 1), image(1, 1);
@@ -97,11 +98,11 @@ OZ_FN void encode_magnitudes(int plane, const u64 (&x)[Parts][Lanes],
 // The paper's slices: x * 2^shift is below 1, and is cut by truncation. A complex slice has the
 // planes re, im and -im, so that every product is added.
 template <int Parts, int Lanes, class Store>
-OZ_FN void encode_slices(const Scheme& scheme, const u64 (&x)[Parts][Lanes],
+OZ_FN void encode_slices(const Constants& constants, const u64 (&x)[Parts][Lanes],
                          const i32 (&shift)[Lanes], Store store) {
   constexpr int kPlanes = 2 * Parts - 1;
-  const i64 bits = scheme.slice_bits;
-  for (int s = 0; s < scheme.slices; ++s) {
+  const i64 bits = constants.slice_bits;
+  for (int s = 0; s < constants.slices; ++s) {
     OZ_UNROLL
     for (int kind = 0; kind < kPlanes; ++kind) {
       alignas(Lanes) i8 bytes[Lanes];
@@ -118,15 +119,16 @@ OZ_FN void encode_slices(const Scheme& scheme, const u64 (&x)[Parts][Lanes],
 }
 
 template <int Parts, int Lanes, class Store>
-OZ_FN void encode(const Scheme& scheme, const u64 (&x)[Parts][Lanes], const i32 (&shift)[Lanes],
-                  const i32 (&step_shift)[Lanes], Store store) {
-  if (scheme.slices) return encode_slices(scheme, x, shift, store);
-  if (scheme.magnitudes) encode_magnitudes(scheme.first_plane(scheme.moduli), x, step_shift, store);
-  if (scheme.moduli == 0) return;
-  if (scheme.digits <= 2) return encode_digits<2>(scheme, x, shift, store);
-  if (scheme.digits == 3) return encode_digits<3>(scheme, x, shift, store);
-  if (scheme.digits == 4) return encode_digits<4>(scheme, x, shift, store);
-  encode_digits<kMaxDigits>(scheme, x, shift, store);
+OZ_FN void encode(const Constants& constants, const u64 (&x)[Parts][Lanes],
+                  const i32 (&shift)[Lanes], const i32 (&step_shift)[Lanes], Store store) {
+  if (constants.slices) return encode_slices(constants, x, shift, store);
+  if (constants.magnitudes)
+    encode_magnitudes(constants.first_plane(constants.moduli), x, step_shift, store);
+  if (constants.moduli == 0) return;
+  if (constants.digits <= 2) return encode_digits<2>(constants, x, shift, store);
+  if (constants.digits == 3) return encode_digits<3>(constants, x, shift, store);
+  if (constants.digits == 4) return encode_digits<4>(constants, x, shift, store);
+  encode_digits<kMaxDigits>(constants, x, shift, store);
 }
 
 }  // namespace oz

@@ -1,4 +1,5 @@
-// The records that Python hands to native code. devices/records.py mirrors them field for field.
+// The records that Python hands to native code. devices/records.py mirrors them, and a test
+// compares the two.
 #pragma once
 #include "bits.h"
 
@@ -40,7 +41,7 @@ struct Scale {
 enum Goal : i32 { kTolerance, kNearest, kDoubleDouble };
 
 // The constants of the residue or the slice scheme; engine/ computes them.
-struct Scheme {
+struct Constants {
   double tolerance;
   i32 goal;
   i32 parts;

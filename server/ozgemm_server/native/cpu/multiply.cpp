@@ -76,7 +76,7 @@ void fold(const Product& product, i32 sign, const i32* from, i64 panels, const S
     for (i64 panel = 0; panel < panels; ++panel) {
       const i32* sum = from + panel * kPanelEntries + i * kPanelColumns;
       const i64 at = first + i * sums.columns + panel * kPanelColumns;
-      if (reduce.p) {
+      if (reduce.modulus) {
         i8* out = sums.residues + at;
         OZ_LANES
         for (i64 j = 0; j < kPanelColumns; ++j)
@@ -100,7 +100,7 @@ struct Multiplier {
   // One step, where `box` is the first quadrant and the others follow it.
   void run(const Step& step, const Box& box, bool add) const {
     const i64 panels = box.columns / kPanelColumns, turns = product.terms * box.bands;
-    const i32 p = product.reducer.p;
+    const i32 p = product.reducer.modulus;
     for (i64 turn = 0; turn < turns && !team.stopped(); ++turn) {
       const i32* factors = product.factors[turn / box.bands];
       const i64 band = box.band + turn % box.bands, width = band_width(a, band * kBand);
@@ -157,7 +157,7 @@ struct Multiplier {
     half.rows = box.rows / (2 * kPanelRows) * kPanelRows;
     half.columns = box.columns / (2 * kPanelColumns) * kPanelColumns;
     half.bands = a.depth / (2 * kBand);
-    if (!product.reducer.p || half.rows < kLeastStrassenRows || !half.columns || !half.bands)
+    if (!product.reducer.modulus || half.rows < kLeastStrassenRows || !half.columns || !half.bands)
       return run_plain(box, add);
     for (const Step& step : kStrassen) run(step, half, add);
     const i64 rows = 2 * half.rows, columns = 2 * half.columns, bands = 2 * half.bands;
@@ -171,7 +171,7 @@ struct Multiplier {
 
 OZ_EXPORT i64 oz_multiply(const Team& team, const Planes& a, const Planes& b,
                           const Product* products, i64 count, const Sums& sums, i64 add) {
-  const i64 halves = a.depth >= 2 * kBand && products[0].reducer.p ? 2 : 1;
+  const i64 halves = a.depth >= 2 * kBand && products[0].reducer.modulus ? 2 : 1;
   const i64 down = ceil_div(a.count, halves * kBlockRows), columns = halves * kBlockColumns;
   const i64 rows = ceil_div(ceil_div(a.count, down), 2 * kPanelRows) * 2 * kPanelRows;
   const i64 blocks = down * ceil_div(b.count, columns);

@@ -11,7 +11,7 @@ constexpr int kLanes = kPanelColumns;
 constexpr i64 kTaskRows = 16, kTaskColumns = 16 * kLanes;
 
 struct Tile {
-  const Scheme& scheme;
+  const Constants& constants;
   const Sums& sums;
   const Scale *rows, *columns;
   const Result& result;
@@ -23,16 +23,17 @@ struct Residues {
   alignas(64) i16 y[kMaxModuli / 2][kLanes][2];
   int pairs;
 
-  void load(const Scheme& scheme, int part, const i8* entries, i64 stride) {
-    pairs = (scheme.moduli + 1) / 2;
+  void load(const Constants& constants, int part, const i8* entries, i64 stride) {
+    pairs = (constants.moduli + 1) / 2;
     for (int pair = 0; pair < pairs; ++pair) {
       alignas(64) i16 even[kLanes], odd[kLanes];  // past the last modulus the weights are 0
-      part_residues(scheme, part, 2 * pair, entries, stride, even);
-      part_residues(scheme, part, lesser(2 * pair + 1, scheme.moduli - 1), entries, stride, odd);
+      part_residues(constants, part, 2 * pair, entries, stride, even);
+      part_residues(constants, part, lesser(2 * pair + 1, constants.moduli - 1), entries, stride,
+                    odd);
       for (int l = 0; l < kLanes; ++l) y[pair][l][0] = even[l], y[pair][l][1] = odd[l];
     }
     // There are more planes than the processor follows by itself.
-    for (int plane = 0; part == 0 && plane < scheme.first_plane(scheme.moduli); ++plane)
+    for (int plane = 0; part == 0 && plane < constants.first_plane(constants.moduli); ++plane)
       __builtin_prefetch(entries + plane * stride + 2 * kLanes, 0, 2);
   }
 
@@ -79,14 +80,14 @@ struct Scratch {
 
 template <Goal goal>
 void decode_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
-  const Scheme& scheme = tile.scheme;
+  const Constants& constants = tile.constants;
   const i64 at = row * tile.sums.columns + column;
-  s.residues.load(scheme, part, tile.sums.residues + at, tile.sums.stride);
+  s.residues.load(constants, part, tile.sums.residues + at, tile.sums.stride);
   alignas(64) Wholes<kLanes> x;
-  rebuild<kLanes, const Residues&>(scheme, part, s.residues, x);
+  rebuild<kLanes, const Residues&>(constants, part, s.residues, x);
 
   static constexpr i64 kNoMagnitudes[kLanes] = {};
-  const i64* magnitudes = scheme.magnitudes ? tile.sums.totals + at : kNoMagnitudes;
+  const i64* magnitudes = constants.magnitudes ? tile.sums.totals + at : kNoMagnitudes;
   const Scale scale = tile.rows[row];
   const i64 first = column % kTaskColumns;
   OZ_LANES
@@ -94,7 +95,7 @@ void decode_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
     const i64 j = first + l, by = -scale.shift - s.shift[j];
     const double error = rounding_bound(scale.moved, scale.norm, s.moved[j], s.norm[j]) + x.lost[l];
     const double size = to_double(magnitudes[l]) * scale.step * s.step[j];
-    s.doubtful[l] |= !certified<goal>(scheme.tolerance, x.high[l], x.low[l], error, size, by);
+    s.doubtful[l] |= !certified<goal>(constants.tolerance, x.high[l], x.low[l], error, size, by);
     s.high[part][l] = to_bits(scaled(x.high[l], by));
     if (goal == kDoubleDouble) s.low[part][l] = to_bits(scaled(x.low[l], by));
   }
@@ -104,7 +105,7 @@ void sum_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
   const i64 stride = tile.sums.stride;
   const i64* levels = tile.sums.totals + part * stride + row * tile.sums.columns + column;
   for (i64 l = 0; l < lesser<i64>(kLanes, tile.result.columns - column); ++l) {
-    s.high[part][l] = sum_levels(tile.scheme, levels + l, tile.scheme.parts * stride,
+    s.high[part][l] = sum_levels(tile.constants, levels + l, tile.constants.parts * stride,
                                  tile.rows[row], tile.columns[column + l]);
     s.doubtful[l] |= s.high[part][l] == kDoubtful;
   }
@@ -118,11 +119,11 @@ void interleave(const u64 (&from)[2][kLanes], i64 parts, i64 count, u64* to) {
 
 i64 reconstruct_block(const Tile& tile, i64 row0, i64 column0, Scratch& s) {
   const Result& result = tile.result;
-  const i64 parts = tile.scheme.parts, column1 = lesser(column0 + kTaskColumns, result.columns);
-  const auto decode = tile.scheme.slices                  ? sum_part
-                      : tile.scheme.goal == kNearest      ? decode_part<kNearest>
-                      : tile.scheme.goal == kDoubleDouble ? decode_part<kDoubleDouble>
-                                                          : decode_part<kTolerance>;
+  const i64 parts = tile.constants.parts, column1 = lesser(column0 + kTaskColumns, result.columns);
+  const auto decode = tile.constants.slices                  ? sum_part
+                      : tile.constants.goal == kNearest      ? decode_part<kNearest>
+                      : tile.constants.goal == kDoubleDouble ? decode_part<kDoubleDouble>
+                                                             : decode_part<kTolerance>;
   for (i64 j = 0; j < ceil_div(column1 - column0, kLanes) * kLanes; ++j) {
     const Scale& scale = tile.columns[lesser(column0 + j, column1 - 1)];
     s.moved[j] = scale.moved, s.norm[j] = scale.norm, s.step[j] = scale.step;
@@ -149,15 +150,15 @@ i64 reconstruct_block(const Tile& tile, i64 row0, i64 column0, Scratch& s) {
 }  // namespace
 
 // Returns the number of entries marked kDoubtful.
-OZ_EXPORT i64 oz_reconstruct(const Team& team, const Scheme& scheme, const Sums& sums,
+OZ_EXPORT i64 oz_reconstruct(const Team& team, const Constants& constants, const Sums& sums,
                              const Scale* rows, const Scale* columns, const Result& result) {
-  const Tile tile{scheme, sums, rows, columns, result};
+  const Tile tile{constants, sums, rows, columns, result};
   const i64 across = ceil_div(result.columns, kTaskColumns);
   const auto run = [&](i64 task, Scratch& scratch) {
     return reconstruct_block(tile, task / across * kTaskRows, task % across * kTaskColumns,
                              scratch);
   };
-  const double cycles = 40.0 * scheme.parts * result.rows * result.columns;
+  const double cycles = 40.0 * constants.parts * result.rows * result.columns;
   return run_tasks<Scratch>(team, ceil_div(result.rows, kTaskRows) * across, cycles, run);
 }
 

@@ -67,8 +67,8 @@ struct Block {
     }
   }
 
-  void split(const Lines& source, const Scale* scales, const Scheme& scheme, const Planes& planes,
-             i64 line0, i64 d0) {
+  void split(const Lines& source, const Scale* scales, const Constants& constants,
+             const Planes& planes, i64 line0, i64 d0) {
     gather(source, line0, d0);
     const i64 band = d0 / kBand * kBand, stride = planes.stride;
     const i64 length = Columns ? kStrip : lesser<i64>(kStrip, planes.depth - d0);
@@ -78,7 +78,7 @@ struct Block {
       if (!Columns || strip == 0) load_scales(scales, source.count, line0 + strip);
       i8* out = Columns ? band_at(planes, 0, band, line0) + (d0 - band + 4 * strip) * kPanelColumns
                         : band_at(planes, 0, band, line0 + strip) + (d0 - band);
-      encode(scheme, x[strip], shift, step_shift, [=](int plane, const i8(&bytes)[kStrip]) {
+      encode(constants, x[strip], shift, step_shift, [=](int plane, const i8(&bytes)[kStrip]) {
         for (i64 piece = 0; piece < length; piece += kDepthMultiple) {
           OZ_LANES
           for (i64 l = 0; l < kDepthMultiple; ++l)
@@ -90,7 +90,7 @@ struct Block {
 };
 
 template <int Parts, bool Columns>
-i64 split(const Team& team, const Lines& source, const Scale* scales, const Scheme& scheme,
+i64 split(const Team& team, const Lines& source, const Scale* scales, const Constants& constants,
           const Planes& planes) {
   using Scratch = Block<Parts, Columns>;
   constexpr i64 kBlocksATask = 8;
@@ -101,7 +101,7 @@ i64 split(const Team& team, const Lines& source, const Scale* scales, const Sche
     for (i64 b = task * kBlocksATask; b < lesser((task + 1) * kBlocksATask, across * along); ++b) {
       const i64 line = depth_first ? b / along : b % across,
                 d = depth_first ? b % along : b / across;
-      block.split(source, scales, scheme, planes, line * Scratch::kLines, d * Scratch::kDepth);
+      block.split(source, scales, constants, planes, line * Scratch::kLines, d * Scratch::kDepth);
     }
     return 0;
   };
@@ -112,10 +112,10 @@ i64 split(const Team& team, const Lines& source, const Scale* scales, const Sche
 }  // namespace
 
 OZ_EXPORT i64 oz_split(const Team& team, const Lines& source, const Scale* scales,
-                       const Scheme& scheme, i64 columns, const Planes& planes) {
+                       const Constants& constants, i64 columns, const Planes& planes) {
   const auto run = source.parts == 1 ? (columns ? split<1, true> : split<1, false>)
                                      : (columns ? split<2, true> : split<2, false>);
-  return run(team, source, scales, scheme, planes);
+  return run(team, source, scales, constants, planes);
 }
 
 }  // namespace oz

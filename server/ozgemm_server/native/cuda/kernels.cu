@@ -38,8 +38,8 @@ struct Share {
 };
 
 template <int Parts>
-OZ_FN void split(const Lines& x, const Scale* scales, const Scheme& scheme, const Planes& planes,
-                 i64 start, i64 width) {
+OZ_FN void split(const Lines& x, const Scale* scales, const Constants& constants,
+                 const Planes& planes, i64 start, i64 width) {
   const i64 line = thread_index() / (width / 4), d = thread_index() % (width / 4) * 4;
   if (line >= planes.count) return;
   const Scale& scale = scales[lesser(line, x.count - 1)];
@@ -54,13 +54,13 @@ OZ_FN void split(const Lines& x, const Scale* scales, const Scheme& scheme, cons
   }
   i8* out = planes.data + line * planes.depth + start + d;
   const i64 stride = planes.stride;
-  encode(scheme, value, shift, step_shift, [=](int plane, const i8(&bytes)[4]) {
+  encode(constants, value, shift, step_shift, [=](int plane, const i8(&bytes)[4]) {
     *reinterpret_cast<u32*>(out + plane * stride) = pack(bytes);
   });
 }
 
 struct Weigher {
-  const Scheme& scheme;
+  const Constants& constants;
   int part;
   const i8* entry;
   i64 stride;
@@ -69,34 +69,35 @@ struct Weigher {
   OZ_FN void operator()(const i16 (&weights)[Count][kMaxModuli], i32 (&sums)[Count][1]) const {
     OZ_UNROLL
     for (int j = 0; j < Count; ++j) sums[j][0] = 0;
-    for (int i = 0; i < scheme.moduli; ++i) {
+    for (int i = 0; i < constants.moduli; ++i) {
       i16 y[1];
-      part_residues(scheme, part, i, entry, stride, y);
+      part_residues(constants, part, i, entry, stride, y);
       OZ_UNROLL
       for (int j = 0; j < Count; ++j) sums[j][0] += y[0] * weights[j][i];
     }
   }
 };
 
-OZ_FN bool decode(const Scheme& scheme, const Sums& sums, i64 at, int part, const Scale& row,
+OZ_FN bool decode(const Constants& constants, const Sums& sums, i64 at, int part, const Scale& row,
                   const Scale& column, u64& high, u64& low) {
-  if (scheme.slices) {
+  if (constants.slices) {
     const i64* levels = sums.totals + part * sums.stride + at;
-    high = sum_levels(scheme, levels, scheme.parts * sums.stride, row, column);
+    high = sum_levels(constants, levels, constants.parts * sums.stride, row, column);
     return high != kDoubtful;
   }
   Wholes<1> x;
-  rebuild(scheme, part, Weigher{scheme, part, sums.residues + at, sums.stride}, x);
+  rebuild(constants, part, Weigher{constants, part, sums.residues + at, sums.stride}, x);
   const i64 by = -i64(row.shift) - column.shift;
   const double error = rounding_bound(row.moved, row.norm, column.moved, column.norm) + x.lost[0];
-  const double size = to_double(scheme.magnitudes ? sums.totals[at] : 0) * row.step * column.step;
+  const double size =
+      to_double(constants.magnitudes ? sums.totals[at] : 0) * row.step * column.step;
   high = to_bits(scaled(x.high[0], by));
-  if (scheme.goal == kDoubleDouble) low = to_bits(scaled(x.low[0], by));
-  if (scheme.goal == kTolerance)
-    return certified<kTolerance>(scheme.tolerance, x.high[0], x.low[0], error, size, by);
-  if (scheme.goal == kNearest)
-    return certified<kNearest>(scheme.tolerance, x.high[0], x.low[0], error, size, by);
-  return certified<kDoubleDouble>(scheme.tolerance, x.high[0], x.low[0], error, size, by);
+  if (constants.goal == kDoubleDouble) low = to_bits(scaled(x.low[0], by));
+  if (constants.goal == kTolerance)
+    return certified<kTolerance>(constants.tolerance, x.high[0], x.low[0], error, size, by);
+  if (constants.goal == kNearest)
+    return certified<kNearest>(constants.tolerance, x.high[0], x.low[0], error, size, by);
+  return certified<kDoubleDouble>(constants.tolerance, x.high[0], x.low[0], error, size, by);
 }
 
 OZ_FN void copy(const ExactSum& from, ExactSum& to) {
@@ -158,15 +159,15 @@ extern "C" __global__ void losses(Lines x, const Scale* scales, i64 slice_bits, 
 
 // Fill depths [start, start + width) of every plane, from one read of four elements a thread.
 extern "C" __global__ void split_real(Lines x, const Scale* __restrict__ scales,
-                                      const Scheme* __restrict__ scheme, Planes planes, i64 start,
-                                      i64 width) {
-  split<1>(x, scales, *scheme, planes, start, width);
+                                      const Constants* __restrict__ constants, Planes planes,
+                                      i64 start, i64 width) {
+  split<1>(x, scales, *constants, planes, start, width);
 }
 
 extern "C" __global__ void split_complex(Lines x, const Scale* __restrict__ scales,
-                                         const Scheme* __restrict__ scheme, Planes planes,
+                                         const Constants* __restrict__ constants, Planes planes,
                                          i64 start, i64 width) {
-  split<2>(x, scales, *scheme, planes, start, width);
+  split<2>(x, scales, *constants, planes, start, width);
 }
 
 // Reduces cuBLAS's INT32 product to bytes, four entries a thread.
@@ -188,18 +189,18 @@ extern "C" __global__ void fold_totals(const i32* product, i64 entries, i64* out
 }
 
 // Writes the entries that it can certify, and lists the others.
-extern "C" __global__ void reconstruct(const Scheme* __restrict__ scheme, Sums sums,
+extern "C" __global__ void reconstruct(const Constants* __restrict__ constants, Sums sums,
                                        const Scale* __restrict__ rows,
                                        const Scale* __restrict__ columns, Result result,
                                        u32* doubtful, u64* doubtful_count) {
   const i64 entry = thread_index(), i = entry / result.columns, j = entry % result.columns;
   if (i >= result.rows) return;
   bool sure = true;
-  for (int part = 0; part < scheme->parts; ++part) {
+  for (int part = 0; part < constants->parts; ++part) {
     u64 high, low = 0;
-    sure &= decode(*scheme, sums, i * sums.columns + j, part, rows[i], columns[j], high, low);
-    result.high[entry * scheme->parts + part] = high;
-    if (result.low) result.low[entry * scheme->parts + part] = low;
+    sure &= decode(*constants, sums, i * sums.columns + j, part, rows[i], columns[j], high, low);
+    result.high[entry * constants->parts + part] = high;
+    if (result.low) result.low[entry * constants->parts + part] = low;
   }
   if (!sure) doubtful[atomicAdd(doubtful_count, 1ull)] = u32(entry);
 }

@@ -1,0 +1,5 @@
+add_library(intercept MODULE intercept.c)
+set_target_properties(intercept PROPERTIES C_VISIBILITY_PRESET hidden)
+target_compile_options(intercept PRIVATE -Wall)
+target_link_libraries(intercept PRIVATE ${CMAKE_DL_LIBS})
+install(TARGETS intercept DESTINATION ozgemm/blas)

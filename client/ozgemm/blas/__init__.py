@@ -1,0 +1,1 @@
+"""Serves the BLAS calls of an unmodified program: a preloaded library, and its other end."""

@@ -1,0 +1,139 @@
+"""The calls that OzClient and AsyncOzClient share."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack, cast
+
+from ozgemm.calls.options import AccuracyOptions, CallOptions, ProductOptions
+from ozgemm.calls.products import gemm_request, matmul_request
+from ozgemm.calls.resident import outputs_of
+from ozgemm.calls.storage import put_request
+from ozgemm.protocol.credentials import File, Tls
+from ozgemm.protocol.wire import COMPLEX, REAL
+from ozgemm.transport.private_server import PrivateServer
+from ozgemm.transport.request import Request
+from ozgemm.transport.servers import Servers
+from ozgemm.transport.session import Session
+
+Answer = TypeVar("Answer")
+
+
+class Methods(Generic[Answer]):
+    _session: Session
+    _new_session: ClassVar[Any]
+
+    def __init__(
+        self,
+        address: str | Sequence[str],
+        *,
+        token: str | None = None,
+        tls: Tls | File | bool | None = None,
+        retry_seconds: float = 30.0,
+    ) -> None:
+        """Connects at the first call.
+
+        Args:
+            address: "host:port" or "unix:/path", or a list. Calls go in turn to every server
+                listed, and to every one that a name resolves to.
+            token: the server's bearer token. It is sent only over TLS or within this machine.
+            tls: True, the path of the server's certificate authority, or a `Tls`.
+            retry_seconds: how long to keep trying a server that has answered before.
+        """
+        if not retry_seconds >= 0:
+            raise ValueError(f"retry_seconds must be 0 or more, not {retry_seconds!r}")
+        self.__setstate__((Servers(address, token, tls), retry_seconds))
+
+    def __getstate__(self) -> tuple[Servers, float]:
+        return self._session.servers, self._session.retry_seconds
+
+    def __setstate__(self, state: tuple[Servers, float]) -> None:
+        self._session = self._new_session(*state)
+
+    @classmethod
+    def local(
+        cls,
+        *,
+        device: str | None = None,
+        threads: int | None = None,
+        device_memory: int | str | None = None,
+        host_memory: int | str | None = None,
+    ) -> Self:
+        """A client with a private server, which ends when the client closes or this process does.
+
+        The arguments are those of `ozgemm serve`. By default it takes a GPU if there is one.
+        """
+        flags = {
+            "device": device,
+            "threads": threads,
+            "device-memory": device_memory,
+            "host-memory": host_memory,
+        }
+        server = PrivateServer([f"--{k}={v}" for k, v in flags.items() if v is not None])
+        client = cls(server.address, retry_seconds=0)
+        client._session.private = server
+        return client
+
+    @property
+    def address(self) -> str:
+        """What another client would connect to."""
+        return ",".join(self._session.servers.addresses)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.address!r})"
+
+    def dgemm(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        alpha: float = 1.0,
+        beta: float = 0.0,
+        c: Any = None,
+        trans_a: str | int = "N",
+        trans_b: str | int = "N",
+        **options: Unpack[AccuracyOptions],
+    ) -> Answer:
+        """alpha * a @ b + beta * c in float64, as a new array.
+
+        By default each entry of a @ b is within 2^-52 * (|a| @ |b|) + 2^-1074 of the exact value.
+
+        Args:
+            trans_a, trans_b: "N", "T" or "C", or 0, 1 or 2, as in BLAS.
+            accuracy: "fp64", a tolerance to replace 2^-52, "exact" or "native".
+            splits: instead of `accuracy`, the paper's scheme with this many slices, or "auto".
+            max_mantissa_loss: the mean loss in bits that "auto" accepts; 0 by default.
+            keep: leave the result on the server, and return a `Resident`.
+            return_report: return (result, `Report`).
+            timeout: seconds for the whole call, retries included.
+            progress: called with a `Progress` as the call advances.
+        """
+        return self._run(gemm_request(REAL, a, b, alpha, beta, c, (trans_a, trans_b), options))
+
+    def zgemm(
+        self,
+        a: Any,
+        b: Any,
+        *,
+        alpha: complex = 1.0,
+        beta: complex = 0.0,
+        c: Any = None,
+        trans_a: str | int = "N",
+        trans_b: str | int = "N",
+        **options: Unpack[AccuracyOptions],
+    ) -> Answer:
+        """`dgemm` in complex128. The bound holds for each component."""
+        return self._run(gemm_request(COMPLEX, a, b, alpha, beta, c, (trans_a, trans_b), options))
+
+    def matmul(self, a: Any, b: Any, out: Any = None, **options: Unpack[AccuracyOptions]) -> Answer:
+        """a @ b by the rules of numpy.matmul, in float64 or complex128. Options are `dgemm`'s."""
+        return self._run(matmul_request(a, b, out, options))
+
+    def matmul_dd(self, a: Any, b: Any, **options: Unpack[ProductOptions]) -> Answer:
+        """a @ b as (high, low), whose sum is within 2^-104 * (|a| @ |b|) + 2^-1074."""
+        return self._run(matmul_request(a, b, None, options, double_double=True))
+
+    def put(self, a: Any, **options: Unpack[CallOptions]) -> Answer:
+        """Upload an array once, and return a `Resident` to use in its place."""
+        return self._run(put_request(a, options))
+
+    def _run(self, request: Request) -> Answer:
+        return cast(Answer, self._session.run(outputs_of(self._session, request)))

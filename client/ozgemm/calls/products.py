@@ -1,0 +1,135 @@
+"""The requests for matrix products."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ozgemm.calls.arguments import Argument, Remote, as_argument, describe, wire_type
+from ozgemm.calls.options import AccuracyOptions, ProductOptions, new_request
+from ozgemm.operands.arrays import as_scalar
+from ozgemm.protocol.hints import set_hints
+from ozgemm.protocol.shapes import Shape, check_limits, product_shape, transposed
+from ozgemm.protocol.wire import COMPLEX, REAL, Array
+from ozgemm.transport.request import Request
+from ozgemm.v1 import gemm_pb2 as pb
+
+_TRANSPOSES = {"N": 0, "T": 1, "C": 2}
+
+
+def _add_operand(request: Request, name: str, x: Argument, shape: Shape, read: bool = True) -> None:
+    check_limits(shape, name)
+    operand: pb.Operand = getattr(request.header.multiply, name)
+    describe(request, operand.matrix, x, shape, read)
+    if isinstance(x, Remote) and read:
+        operand.handle = x._handle_for(request)
+
+
+def _transpose(value: Any, name: str) -> Any:
+    code = _TRANSPOSES.get(value.upper()) if isinstance(value, str) else value
+    if not isinstance(code, int | np.integer) or code not in (0, 1, 2):
+        raise ValueError(f'{name} must be "N", "T", "C", 0, 1 or 2, not {value!r}')
+    return int(code)
+
+
+def _plan_product(
+    request: Request, a: Shape, b: Shape, described: Callable[[], str], options: Any
+) -> None:
+    try:
+        request.shape = product_shape(a, b)
+    except ValueError as error:
+        raise ValueError(f"cannot multiply {described()}: {error}") from None
+    request.multiply_adds = prod(request.shape) * a[-1]
+    multiply = request.header.multiply
+    multiply.keep = request.keep
+    set_hints(multiply, *(options.get(key) for key in ("accuracy", "splits", "max_mantissa_loss")))
+
+
+def gemm_request(
+    dtype: np.dtype[Any],
+    a: Any,
+    b: Any,
+    alpha: Any,
+    beta: Any,
+    c: Any,
+    transposes: tuple[Any, Any],
+    options: Any,
+) -> Request:
+    request = new_request(options, AccuracyOptions)
+    request.dtype, multiply = dtype, request.header.multiply
+    alpha, beta = as_scalar(alpha, "alpha", dtype == REAL), as_scalar(beta, "beta", dtype == REAL)
+    if beta and c is None:
+        raise ValueError("beta is not 0, so c is needed")
+    operands = {"a": as_argument(a, "a"), "b": as_argument(b, "b")}
+    if beta:
+        operands["c"] = as_argument(c, "c")
+    for name, x in operands.items():
+        if len(x.shape) != 2:
+            raise ValueError(
+                f"{name} has shape {x.shape}, not that of a matrix; matmul takes vectors and stacks"
+            )
+        if dtype == REAL and x.dtype.kind == "c":
+            raise TypeError(
+                f"{name} is complex, and dgemm would drop its imaginary part; use zgemm"
+            )
+    a, b = operands["a"], operands["b"]
+    multiply.a.transpose = _transpose(transposes[0], "trans_a")
+    multiply.b.transpose = _transpose(transposes[1], "trans_b")
+    shapes = [
+        transposed(x.shape) if op.transpose else x.shape
+        for x, op in ((a, multiply.a), (b, multiply.b))
+    ]
+
+    def described() -> str:
+        suffixes = [" transposed" * bool(op.transpose) for op in (multiply.a, multiply.b)]
+        return f"{a.shape}{suffixes[0]} by {b.shape}{suffixes[1]}"
+
+    _plan_product(request, shapes[0], shapes[1], described, options)
+    if c is not None and (c_shape := tuple(np.shape(c))) != request.shape:
+        raise ValueError(f"c has shape {c_shape}, but the product has shape {request.shape}")
+    for name, x in operands.items():
+        _add_operand(request, name, x, x.shape, read=name == "c" or alpha != 0)
+    multiply.complex_result = dtype == COMPLEX
+    if alpha != 1:
+        multiply.alpha.real, multiply.alpha.imaginary = alpha.real, alpha.imag
+    if beta:
+        multiply.beta.real, multiply.beta.imaginary = beta.real, beta.imag
+    return request
+
+
+def _checked_out(out: Any, request: Request) -> Array:
+    if request.keep:
+        raise ValueError("give out or keep=True, not both")
+    if not isinstance(out, np.ndarray) or isinstance(out, np.ma.MaskedArray):
+        raise TypeError(
+            f"out must be a plain or memory-mapped NumPy array, not {type(out).__name__}"
+        )
+    if out.shape != request.shape:
+        raise ValueError(f"out has shape {out.shape}, but the product has shape {request.shape}")
+    if out.dtype.kind not in "fc" or not np.can_cast(request.dtype, out.dtype):
+        raise TypeError(f"out is {out.dtype}, which cannot hold a {request.dtype} result")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")
+    return out
+
+
+def matmul_request(a: Any, b: Any, out: Any, options: Any, double_double: bool = False) -> Request:
+    request = new_request(options, ProductOptions if double_double else AccuracyOptions)
+    a, b = as_argument(a, "a"), as_argument(b, "b")
+    if not (a.shape and b.shape):
+        raise ValueError(f"cannot multiply {a.shape} by {b.shape}: matmul takes no scalars")
+    a_shape = a.shape if len(a.shape) > 1 else (1, *a.shape)
+    b_shape = b.shape if len(b.shape) > 1 else (*b.shape, 1)
+    _plan_product(request, a_shape, b_shape, lambda: f"{a.shape} by {b.shape}", options)
+    *stack, m, n = request.shape
+    request.shape = (*stack, *[m] * (len(a.shape) > 1), *[n] * (len(b.shape) > 1))
+    request.dtype = wire_type(a, b)
+    _add_operand(request, "a", a, a_shape)
+    _add_operand(request, "b", b, b_shape)
+    if double_double:
+        request.header.multiply.double_double.SetInParent()
+        request.outputs = 2
+    if out is not None:
+        request.out = _checked_out(out, request)
+    return request

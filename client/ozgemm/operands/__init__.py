@@ -1,0 +1,1 @@
+"""From users' objects to arrays, without loss or not at all."""

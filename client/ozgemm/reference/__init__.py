@@ -1,0 +1,1 @@
+"""Exact arithmetic to judge products by, and hard operands to judge them on."""

@@ -1,0 +1,184 @@
+"""One attempt at a Request, without the input and output: both clients drive it."""
+
+import os
+import time
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from google.protobuf.message import DecodeError
+
+from ozgemm.errors import ServerError
+from ozgemm.protocol import wire
+from ozgemm.protocol.reports import Progress, Report, read_report
+from ozgemm.protocol.shapes import transposed
+from ozgemm.protocol.wire import Array
+from ozgemm.transport.request import Request
+from ozgemm.v1 import gemm_pb2 as pb
+
+_PHASES = {pb.PHASE_QUEUE: "queue", pb.PHASE_UPLOAD: "upload", pb.PHASE_COMPUTE: "compute"}
+# A unary call has no progress messages, so it must be brief as well as small.
+_UNARY_BYTES, _UNARY_MULTIPLY_ADDS = 1 << 19, 1 << 24
+
+
+@cache
+def _keep_chunks_on_the_heap() -> None:
+    """Having freed a block this large, glibc stops handing back each chunk's pages."""
+    np.empty(16 * wire.CHUNK_BYTES, np.uint8)
+
+
+def _mapped_file(array: Any) -> str | None:
+    while array is not None and not isinstance(array, np.memmap):
+        array = getattr(array, "base", None)
+    return os.path.realpath(array.filename) if array is not None and array.filename else None
+
+
+def _may_overlap(x: Array, y: Array) -> bool:
+    """Two maps of one file overlap at different addresses."""
+    file = _mapped_file(x)
+    return np.may_share_memory(x, y) or (file is not None and file == _mapped_file(y))
+
+
+class _Scatter(wire.Filler):
+    """Fills an array of any strides and type, without a second array as large."""
+
+    def __init__(self, out: Array, dtype: np.dtype[Any]) -> None:
+        super().__init__([])
+        self._out, self._dtype, self._partial = np.asarray(out), dtype, b""
+        self.expected = out.size * dtype.itemsize
+
+    def _store(self, offset: int, data: memoryview) -> None:
+        whole = self._partial + data
+        first, count = offset // self._dtype.itemsize, len(whole) // self._dtype.itemsize
+        self._out.flat[first : first + count] = np.frombuffer(whole, self._dtype, count)
+        self._partial = whole[count * self._dtype.itemsize :]
+
+
+class Exchange:
+    def __init__(self, request: Request, request_id: str) -> None:
+        self._request, self._request_id = request, request_id
+        self.is_unary = (
+            max(request.input_bytes, request.output_bytes) <= _UNARY_BYTES
+            and request.multiply_adds <= _UNARY_MULTIPLY_ADDS
+        )
+        self.admitted = False
+        self.outcome: pb.Outcome | None = None
+        self._upload_error: Exception | None = None
+        self._download_start: float | None = None
+        self._arrays: list[Array] = []
+        self._filler: wire.Filler | None = None
+
+    def _output(self) -> wire.Filler:
+        """Made late, so that a product too large for anyone gets the server's refusal."""
+        if self._filler is None:
+            request, out = self._request, self._request.out
+            # An input must stay whole until the end, in case it has to be sent again.
+            if out is None or any(_may_overlap(out, x) for x, _ in request.inputs):
+                shape = transposed(request.shape) if request.column_major else request.shape
+                self._arrays = [
+                    np.empty(shape, request.dtype)
+                    for _ in range(0 if request.keep else request.outputs)
+                ]
+                self._filler = wire.Filler(self._arrays)
+            elif out.dtype == request.dtype and out.flags.c_contiguous:
+                self._filler = wire.Filler([np.asarray(out)])
+            else:
+                self._filler = _Scatter(out, request.dtype)
+        return self._filler
+
+    def _pieces(self) -> Iterator[memoryview]:
+        for array, dtype in self._request.inputs:
+            yield from wire.pieces(array, dtype)
+
+    def unary_request(self) -> bytes:
+        data = b"".join(self._pieces())
+        return pb.RunUnaryRequest(header=self._request.header, data=data).SerializeToString()
+
+    def header(self) -> bytes:
+        _keep_chunks_on_the_heap()
+        return pb.RunRequest(header=self._request.header).SerializeToString()
+
+    def chunks(self) -> Iterator[bytes]:
+        """Nothing unless `admitted`. After an error it ends short, which the server refuses."""
+        offset = 0
+        try:
+            for piece in self._pieces() if self.admitted else ():
+                yield wire.encode_chunk(offset, piece)
+                offset += len(piece)
+        except Exception as error:  # gRPC would swallow it
+            self._upload_error = error
+
+    def raise_upload_error(self) -> None:
+        if self._upload_error:
+            raise self._upload_error from None
+
+    def _broken(self, error: Exception | str) -> ServerError:
+        return ServerError(
+            f"the server's answer is malformed: {error}. [request {self._request_id}]"
+        )
+
+    def _tell(self, phase: str, fraction: float) -> None:
+        if self._request.progress:
+            self._request.progress(Progress(phase=phase, fraction=fraction))
+
+    def _add(self, offset: int, data: memoryview | bytes) -> None:
+        self._download_start = self._download_start or time.perf_counter()
+        output = self._output()
+        try:
+            output.add(offset, data)
+        except ValueError as error:
+            raise self._broken(error) from None
+        self._tell("download", output.received / max(output.expected, 1))
+
+    def _parse(self, kind: Any, message: bytes) -> Any:
+        try:
+            return kind.FromString(message)
+        except DecodeError as error:
+            raise self._broken(error) from None
+
+    def receive_unary(self, message: bytes) -> None:
+        response = self._parse(pb.RunUnaryResponse, message)
+        self._add(0, response.data)
+        self.outcome = response.outcome if response.HasField("outcome") else None
+
+    def receive(self, message: bytes) -> None:
+        if chunk := wire.decode_chunk(message):
+            return self._add(*chunk)
+        response = self._parse(pb.RunResponse, message)
+        if phase := _PHASES.get(response.progress.phase):
+            self.admitted |= phase != "queue"
+            self._tell(phase, response.progress.fraction)
+        if data := response.data:
+            self._add(response.offset, data)
+        if response.HasField("outcome"):
+            self.outcome = response.outcome
+
+    def finish(self) -> pb.Outcome:
+        """Raises unless the whole answer has come."""
+        try:
+            self._output().finish()
+        except ValueError as error:
+            raise self._broken(error) from None
+        if (
+            self.outcome is None
+            or len(self.outcome.handles) != self._request.keep * self._request.outputs
+        ):
+            raise self._broken("its outcome is missing")
+        return self.outcome
+
+    def arrays(self) -> list[Any]:
+        request = self._request
+        if request.out is not None:
+            if self._arrays:
+                request.out[...] = self._arrays[0]
+            return [request.out]
+        if request.column_major:
+            return [array.swapaxes(-1, -2) for array in self._arrays]
+        return [array if array.ndim else array[()] for array in self._arrays]
+
+    def report(self, outcome: pb.Outcome) -> Report | None:
+        if not self._request.wants_report:
+            return None
+        seconds = time.perf_counter() - self._download_start if self._download_start else 0.0
+        return read_report(outcome.report, seconds, self._request_id)

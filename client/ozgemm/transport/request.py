@@ -1,0 +1,55 @@
+"""What a call asks of the transport, and what it gets back."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ozgemm.protocol.reports import Progress, Report
+from ozgemm.protocol.shapes import Shape
+from ozgemm.protocol.wire import REAL, Array
+from ozgemm.transport.leases import Lease
+from ozgemm.v1 import gemm_pb2 as pb
+
+T = TypeVar("T")
+ProgressCallback = Callable[[Progress], object]
+
+
+@dataclass
+class Request:
+    header: pb.Header = field(default_factory=pb.Header)
+    inputs: list[tuple[Array, np.dtype[Any]]] = field(default_factory=list)
+    leases: list[Lease] = field(default_factory=list)  # of the resident arrays that it uses
+    # The outputs all have this shape and type. With `keep` they stay on the server.
+    outputs: int = 1
+    shape: Shape = ()
+    dtype: np.dtype[Any] = REAL
+    column_major: bool = False
+    keep: bool = False
+    out: Array | None = None
+    multiply_adds: int = 0
+    wants_report: bool = False
+    timeout: float | None = None
+    progress: ProgressCallback | None = None
+
+    @property
+    def input_bytes(self) -> int:
+        return sum(array.size * dtype.itemsize for array, dtype in self.inputs)
+
+    @property
+    def output_bytes(self) -> int:
+        return 0 if self.keep else self.outputs * prod(self.shape) * self.dtype.itemsize
+
+
+@dataclass
+class Reply:
+    arrays: list[Any]
+    leases: list[Lease]  # in place of the arrays, with `keep`
+    report: Report | None
+
+
+# A call is written once for both clients, as a generator. It yields a Request and is sent its
+# Reply, or yields a function that blocks and is sent what that returns.
+Steps = Generator[Request | Callable[[], Any], Any, T]

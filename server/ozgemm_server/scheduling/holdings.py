@@ -1,0 +1,39 @@
+"""The host memory that one call holds, so that all of it can be given back in one place."""
+
+from ozgemm_server.devices.interface import Array
+from ozgemm_server.scheduling.buffers import Buffers, Layout
+from ozgemm_server.scheduling.ledger import Ledger, Reservation
+from ozgemm_server.scheduling.residents import Residents, Stored
+
+
+class Holdings:
+    def __init__(self, ledger: Ledger, buffers: Buffers, residents: Residents) -> None:
+        self._ledger, self._buffers, self._residents = ledger, buffers, residents
+        self._reservation: Reservation | None = None
+        self._borrowed: list[Stored] = []
+        self._owned: list[Array] = []
+
+    def borrow(self, handle: str) -> Stored:
+        self._borrowed.append(self._residents.borrow(handle))
+        return self._borrowed[-1]
+
+    async def reserve(self, size: int) -> None:
+        self._reservation = await self._ledger.reserve(size)
+
+    def allocate(self, wanted: list[Layout]) -> list[Array]:
+        self._owned = self._buffers.take(wanted)
+        return self._owned
+
+    def keep(self, array: Array) -> str:
+        """Makes one of the call's own arrays resident, and returns its handle."""
+        assert self._reservation
+        self._owned = [x for x in self._owned if x is not array]
+        return self._residents.add(array, self._reservation)
+
+    def give_back(self) -> None:
+        for stored in self._borrowed:
+            self._residents.give_back(stored)
+        self._buffers.give_back(self._owned)
+        self._borrowed, self._owned = [], []
+        if self._reservation:
+            self._ledger.release(self._reservation)

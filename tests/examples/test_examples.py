@@ -1,0 +1,71 @@
+"""The examples, and the paper's experiments at a small size."""
+
+import re
+import subprocess
+import sys
+from importlib import import_module
+
+import numpy as np
+import pytest
+
+from harness.compiling import ROOT
+from harness.servers import ENVIRONMENT
+
+
+def output(script, *arguments):
+    done = subprocess.run(
+        [sys.executable, ROOT / script, *arguments], capture_output=True, text=True, env=ENVIRONMENT
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_readmes_first_example_runs_as_pasted():
+    program = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    check = "assert np.allclose(C, A @ B)"
+    subprocess.run([sys.executable, "-c", program + check], env=ENVIRONMENT, check=True)
+
+
+def test_refinement_reaches_full_precision_only_with_double_double(server):
+    _, plain, refined = (
+        output("examples/iterative_refinement.py", server.address).splitlines()[-1].split()
+    )
+    assert float(refined) < 1e-15 < 1e-8 < float(plain)
+
+
+def test_the_circuit_keeps_its_norm_with_and_without_resident_matrices(server):
+    drift, difference = re.findall(
+        r": (\S+e\S+)$", output("examples/quantum_circuit.py", server.address), re.M
+    )
+    assert max(abs(float(drift)), float(difference)) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("accuracy", "--size=48"),
+        ("inverse", "--size=48"),
+        ("throughput", "--size=48 --repeats=1"),
+        ("circuit", "--qubits=8 --width=4 --layers=2"),
+    ],
+)
+def test_each_of_the_papers_experiments_gives_a_table_and_a_plot(server, tmp_path, name, flags):
+    printed = output(
+        f"benchmarks/paper_{name}.py",
+        *flags.split(),
+        f"--server={server.address}",
+        f"--plot={tmp_path}/p.png",
+    )
+    assert re.search(r"^\| default +\| \d", printed, re.M)
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    if name == "throughput":
+        assert ("no power sensor" in printed) == (server.metric("power_watts") is None)
+
+
+def test_power_is_reported_where_there_is_a_sensor(start_server, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    with start_server(module="harness.with_sensor").client() as oz:
+        import_module("paper_throughput").print_power(
+            oz, np.ones((64, 64)), np.ones((64, 64)), seconds=0.1
+        )
+    assert re.search(r"^\| default +\| 50 +\| \d", capsys.readouterr().out, re.M)

@@ -1,0 +1,232 @@
+"""Whatever ends a call, all that it held comes back."""
+
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import grpc
+import numpy as np
+import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from harness.devices import same_bits
+from harness.operands import slow_pair
+from harness.servers import (
+    ENVIRONMENT,
+    SERVICE,
+    Server,
+    fetch,
+    held_open,
+    multiply_header,
+    run_command,
+    wait_until,
+)
+from ozgemm import DeadlineError, MemoryLimitError, UnavailableError
+from ozgemm.reference.matrices import spread
+from ozgemm.v1 import gemm_pb2 as pb
+
+
+class EnoughError(Exception):
+    pass
+
+
+@contextmanager
+def long_call(server):
+    """Occupies the device, and yields the call's future."""
+    computing, enough = threading.Event(), threading.Event()
+
+    def watch(step):
+        if step.phase == "compute":
+            computing.set()
+        if enough.is_set():
+            raise EnoughError
+
+    with server.client(retry_seconds=0) as oz, ThreadPoolExecutor(1) as pool:
+        pending = pool.submit(oz.matmul_dd, *slow_pair(), progress=watch)
+        try:
+            assert computing.wait(60)
+            yield pending
+        finally:
+            enough.set()
+
+
+def health(server):
+    with grpc.insecure_channel(server.address) as channel:
+        status = (
+            health_pb2_grpc.HealthStub(channel)
+            .Check(health_pb2.HealthCheckRequest(), timeout=10)
+            .status
+        )
+    return health_pb2.HealthCheckResponse.ServingStatus.Name(status)
+
+
+# A stream that the server is still busy with in each phase, until the client goes.
+VICTIM = """if True:
+    import sys, time, grpc, numpy as np
+    from harness.operands import slow_pair
+    from harness.servers import SERVICE, multiply_header, pb
+    address, phase, ending = sys.argv[1:]
+    def messages():
+        if phase == "download":
+            yield multiply_header((3000, 0), (0, 3000))
+        elif phase == "compute":
+            data = b"".join(x.tobytes() for x in slow_pair())
+            yield multiply_header((2200, 2200), (2200, 2200), double_double=pb.DoubleDouble())
+            for at in range(0, len(data), 2**20):
+                yield pb.RunRequest(offset=at, data=data[at : at + 2**20])
+        else:
+            yield multiply_header((4000, 4000), (4000, 1))
+            time.sleep(60)
+    channel = grpc.insecure_channel(address, [("grpc.http2.bdp_probe", 0)])
+    codecs = pb.RunRequest.SerializeToString, pb.RunResponse.FromString
+    timeout = (6 if phase == "compute" else 2) if ending == "deadline" else None
+    call = channel.stream_stream(f"{SERVICE}/Run", *codecs)(messages(), timeout=timeout)
+    wanted = getattr(pb, f"PHASE_{phase.upper()}", pb.PHASE_UNSPECIFIED)
+    next(response for response in call if response.progress.phase == wanted)
+    print(flush=True)
+    input()
+    call.cancel()
+    input()
+"""
+
+
+@pytest.fixture(scope="module")
+def tight_server(tmp_path_factory):
+    running = Server(
+        tmp_path_factory.mktemp("tight") / "log", "--host-memory=200MiB", "--threads=1"
+    )
+    yield running
+    running.kill()
+
+
+@pytest.mark.parametrize("ending", ["cancel", "kill", "deadline"])
+@pytest.mark.parametrize("phase", ["queue", "upload", "compute", "download"])
+def test_a_client_that_goes_leaves_nothing_reserved(tight_server, phase, ending):
+    server, code = tight_server, "DEADLINE_EXCEEDED" if ending == "deadline" else "CANCELLED"
+    before = server.metric("requests_total", code=code)
+    if phase == "queue":
+        stream, done = held_open(multiply_header((4000, 4000), (4000, 1)))
+        blocker = server.raw_run(stream)
+        next(blocker)
+    command = [sys.executable, "-c", VICTIM, server.address, phase, ending]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=ENVIRONMENT, bufsize=0
+    ) as victim:
+        try:
+            assert victim.stdout.readline() == b"\n"
+            if ending == "kill":
+                victim.kill()
+            elif ending == "cancel":
+                victim.stdin.write(b"\n")
+            wait_until(lambda: server.metric("requests_total", code=code) == before + 1, 12)
+        finally:
+            victim.kill()
+            if phase == "queue":
+                done.set()
+    server.wait_until_idle(5)
+
+
+def test_stalled_transfers_time_out(start_server):
+    server = start_server("--idle-seconds=0.5")
+    for messages in ([], [multiply_header((9, 9), (9, 9)), pb.RunRequest(data=b"x")]):
+        stream, done = held_open(*messages)
+        with pytest.raises(grpc.RpcError, match="upload made no progress"):
+            list(server.raw_run(stream))
+        done.set()
+    unread = server.raw_run([multiply_header((4000, 0), (0, 4000))])
+    wait_until(lambda: server.metric("requests_total", code="ABORTED") == 3)
+    server.wait_until_idle()
+    with pytest.raises(grpc.RpcError):
+        list(unread)
+
+
+@pytest.mark.parametrize("method", ["RunUnary", "UpdateLeases", "GetInfo"])
+def test_a_unary_request_that_never_comes_times_out(start_server, method):
+    server, (stream, done) = start_server("--idle-seconds=0.2"), held_open()
+    with (
+        grpc.insecure_channel(server.address) as channel,
+        pytest.raises(grpc.RpcError, match="upload made no progress"),
+    ):
+        channel.stream_unary(f"{SERVICE}/{method}")(stream, timeout=30)
+    done.set()
+    server.wait_until_idle()
+
+
+def test_small_calls_health_and_metrics_do_not_wait_for_a_long_call(start_server, oz, rng):
+    server, a = start_server("--threads=1", "--max-calls=2"), spread(rng, (200, 200), 1)
+    with long_call(server) as pending, server.client(retry_seconds=0) as client:
+        assert same_bits(client.dgemm(a, a), oz.dgemm(a, a))
+        assert health(server) == "SERVING"
+        with pytest.raises(DeadlineError) as late:
+            client.dgemm(np.ones((1100, 1100)), np.ones((1100, 1100)), timeout=1.5)
+        assert server.line_for(late.value.request_id)["code"] == "DEADLINE_EXCEEDED"
+        assert server.metric("requests_in_flight") == 1
+        stream, done = held_open(multiply_header((1, 1), (1, 1)))
+        next(second := server.raw_run(stream))
+        with pytest.raises(UnavailableError, match="full"):
+            client.dgemm(a, a)
+        second.cancel(), done.set()
+        assert not pending.done()
+    server.wait_until_idle(10)
+
+
+def test_a_crowd_under_tight_limits_gets_the_bits_of_an_idle_server(start_server, oz, rng):
+    server = start_server("--device-memory=4MiB", "--host-memory=8MiB")
+    pairs = [
+        (spread(rng, (n, n), 2), spread(rng, (n, n), 2)) for n in (8, 60, 200, 300, 500, 30) * 4
+    ]
+    with server.client() as client, ThreadPoolExecutor(24) as pool:
+        results = list(pool.map(lambda pair: client.dgemm(*pair, return_report=True), pairs))
+        with pytest.raises(MemoryLimitError, match=r"needs \d+ bytes.* is 8388608 bytes"):
+            client.dgemm(np.ones((10**6, 1)), np.ones((1, 10**6)))
+    assert all(same_bits(c, oz.dgemm(*pair)) for (c, _), pair in zip(results, pairs, strict=True))
+    assert max(report.working_bytes for _, report in results) <= 4 << 20
+    server.wait_until_idle()
+
+
+def test_sigterm_lets_running_calls_finish(start_server):
+    server, go_on = start_server(), threading.Event()
+
+    def stream():
+        yield multiply_header((1, 1), (1, 1))
+        go_on.wait(60)
+        yield pb.RunRequest(data=np.array([2.0, 3.0]).tobytes())
+
+    next(call := server.raw_run(stream()))
+    server.process.terminate()
+    wait_until(lambda: health(server) == "NOT_SERVING")
+    with pytest.raises(OSError, match="503"):
+        fetch(f"http://{server.metrics_address}/healthz")
+    with server.client(retry_seconds=0) as oz, pytest.raises(UnavailableError, match="stopping"):
+        oz.dgemm([[1]], [[1]])
+    go_on.set()
+    assert b"".join(response.data for response in call) == np.float64(6).tobytes()
+    assert server.process.wait(20) == 0
+
+
+def test_a_second_signal_stops_at_once(start_server):
+    server = start_server("--drain-seconds=1000", "--threads=1")
+    with long_call(server) as pending:
+        server.process.terminate()
+        wait_until(lambda: server.logged("draining"))
+        server.process.send_signal(signal.SIGINT)
+        assert server.process.wait(15) == 0
+        assert isinstance(pending.exception(), UnavailableError)
+
+
+@pytest.mark.parametrize("flag", ["listen", "metrics"])
+def test_a_taken_port_is_an_error(server, flag):
+    taken = server.address if flag == "listen" else server.metrics_address
+    done = run_command(
+        "serve",
+        "--device=cpu",
+        "--listen=127.0.0.1:0",
+        "--metrics=off",
+        f"--{flag}={taken}",
+        timeout=60,
+    )
+    assert done.returncode == 2
+    assert f"on {taken}" in done.stderr
