@@ -1,8 +1,9 @@
 # docker build --target gpu -t ozgemm:gpu .    (--build-arg CUDA=cuda12 for a driver before 580)
 # docker build --target cpu -t ozgemm:cpu .
 ARG PYTHON=3.12
+ARG BASE=python:${PYTHON}-slim
 
-FROM python:${PYTHON}-slim AS build-cpu
+FROM ${BASE} AS build-cpu
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install -y --no-install-recommends g++ \
@@ -20,7 +21,7 @@ FROM build-cpu AS build-gpu
 ARG CUDA=cuda13
 RUN /opt/ozgemm/bin/pip install --no-cache-dir "$(echo dist/*.whl)[${CUDA}]"
 
-FROM python:${PYTHON}-slim AS runtime
+FROM ${BASE} AS runtime
 RUN useradd --uid 10001 --no-create-home ozgemm
 ENV PATH=/opt/ozgemm/bin:$PATH \
     OZGEMM_LISTEN=0.0.0.0:50051 \
@@ -38,8 +39,10 @@ COPY --from=build-cpu /opt/ozgemm /opt/ozgemm
 ENV OZGEMM_DEVICE=cpu
 
 # It names the device, so that a container without its GPU fails instead of running slowly.
+# GKE mounts the driver at that library path, and does not tell the loader.
 FROM runtime AS gpu
 COPY --from=build-gpu /opt/ozgemm /opt/ozgemm
 ENV OZGEMM_DEVICE=cuda \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64 \
     CUPY_CACHE_DIR=/tmp/cupy

@@ -6,7 +6,7 @@ NATIVE := $(shell find client server tests -name '*.h' -o -name '*.c' -o -name '
 
 RELEASE := 9a4af7a
 
-.PHONY: demo test lint format stubs
+.PHONY: demo test lint format stubs image
 
 demo: .venv/installed
 	$(BIN)/ozgemm demo
@@ -29,6 +29,9 @@ format: .venv/group-lint
 	$(BIN)/ruff check --fix --exit-zero .
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(NATIVE)
+
+image:
+	deploy/check-image
 
 stubs: .venv/stubs/ready
 	$(call generate,client)

@@ -17,7 +17,7 @@ from ozgemm import OzClient, Report
 from ozgemm.cli.bench import SETTLE_SECONDS
 from ozgemm.reference.matrices import span_everywhere, spread
 from ozgemm_server.devices.cpu import CpuDevice
-from ozgemm_server.devices.interface import Watch
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.scheduling.machine import usable_processors
 
 Variants = dict[str, tuple[OzClient, dict[str, Any]]]

@@ -45,18 +45,18 @@ spec:
             limits: { memory: 32Gi, nvidia.com/gpu: "1" }
           # Over HTTP, because Kubernetes' gRPC probes cannot speak TLS.
           startupProbe:
-            httpGet: { path: /healthz, port: metrics }
+            httpGet: { path: /livez, port: metrics }
             periodSeconds: 3
             failureThreshold: 60
           readinessProbe:
-            httpGet: { path: /healthz, port: metrics }
+            httpGet: { path: /readyz, port: metrics }
             periodSeconds: 5
             timeoutSeconds: 5
           livenessProbe:
-            httpGet: { path: /healthz, port: metrics }
-            periodSeconds: 30
-            timeoutSeconds: 10
-            failureThreshold: 5
+            httpGet: { path: /livez, port: metrics }
+            periodSeconds: 15
+            timeoutSeconds: 12
+            failureThreshold: 4
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

@@ -2,11 +2,11 @@ groups:
   - name: ozgemm
     rules:
       - alert: OzgemmDown
-        expr: up{job="ozgemm"} == 0
+        expr: up{job="ozgemm"} == 0 or absent(up{job="ozgemm"})
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: The server does not answer. Its last log lines say why it stopped.
+          summary: A server does not answer, or none is left. Its last log lines say why.
 
       - alert: OzgemmRestarting
         expr: changes(process_start_time_seconds{job="ozgemm"}[30m]) > 2

@@ -21,22 +21,24 @@ _INHERITED = (
 
 
 def serve(arguments: Sequence[str]) -> int:
-    async def run(settings: Settings) -> int:
-        return await Server(settings).run()
+    async def run(settings: Settings) -> None:
+        await Server(settings).run()
 
     try:
         settings = parse_settings(arguments)
         logs.configure(settings.log_level)
-        return asyncio.run(run(settings))
+        asyncio.run(run(settings))
     except StartupError as error:
         print(f"ozgemm serve: {error}", file=sys.stderr)
         return 2
+    return 0
 
 
-async def _run_privately(directory: str, flags: list[str]) -> int:
+async def _run_privately(directory: str, flags: list[str]) -> None:
     inherited = {name: os.environ[name] for name in _INHERITED if name in os.environ}
     # Its one client cannot be gone while it runs, though it may be stopped in a debugger.
     fixed = [f"--listen=unix:{directory}/socket", "--metrics=off", "--lease-seconds=86400"]
+    fixed += ["--queue-seconds=1e7", "--min-rate=1"]  # nor does it keep anyone else waiting
     settings = parse_settings(fixed + flags, {"OZGEMM_LOG_LEVEL": "warning", **inherited})
     logs.configure(settings.log_level)
     server, loop = Server(settings), asyncio.get_running_loop()
@@ -46,13 +48,14 @@ async def _run_privately(directory: str, flags: list[str]) -> int:
         server.stop(at_once=True)
 
     loop.add_reader(sys.stdin, parent_is_done)
-    return await server.run(on_ready=lambda: print("ready", flush=True))
+    await server.run(on_ready=lambda: print("ready", flush=True))
 
 
 def _serve_privately(directory: str, *flags: str) -> int:
     """Prints "ready" or why not, and ends with its input."""
     try:
-        return asyncio.run(_run_privately(directory, list(flags)))
+        asyncio.run(_run_privately(directory, list(flags)))
+        return 0
     except StartupError as error:
         print(*str(error).split(), flush=True)
         return 2

@@ -33,3 +33,12 @@ tests:
           - { labels: '{alertname="OzgemmRefusingCalls", instance="bad"}', value: 1 }
           - { labels: '{alertname="OzgemmQueueNeverEmpties", instance="bad"}', value: 1 }
           - { labels: '{alertname="OzgemmHostMemoryFull", instance="bad"}', value: 1 }
+  # Service discovery has dropped the last target.
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="ozgemm", instance="gone"}', values: 1x5 stale }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples:
+          - { labels: '{alertname="OzgemmDown"}', value: 1 }

@@ -55,7 +55,9 @@ def test_promtool_accepts_the_metrics_the_configuration_and_the_alerts(server):
 
 def test_every_dashboard_query_has_data_in_a_real_prometheus(start_server, tmp_path):
     program, port = installed("prometheus", "prometheus"), free_port()
-    server = start_server(module="harness.with_sensor")
+    (tmp_path / "clients").write_text('optics.token = "word"')
+    server = start_server(f"--clients-file={tmp_path}/clients", module="harness.with_sensor")
+    check("promtool", "prometheus", "check", "metrics", input=server.metrics_text())
     configuration = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
     configuration["global"]["scrape_interval"] = "250ms"
     configuration["rule_files"] = [str(DEPLOY / "prometheus/alerts.yml")]
@@ -80,7 +82,7 @@ def test_every_dashboard_query_has_data_in_a_real_prometheus(start_server, tmp_p
     flags = f"--config.file={tmp_path}/prometheus.yml", f"--storage.tsdb.path={tmp_path}/data"
     with (
         serving(port, program, *flags, f"--web.listen-address=127.0.0.1:{port}"),
-        server.client() as oz,
+        server.client(token="word") as oz,
     ):
         assert len(unanswered) >= 8
         wait_until(all_answered, 60)

@@ -8,7 +8,8 @@ import pytest
 
 import host_cuda
 from ozgemm_server.devices.cpu import CpuDevice
-from ozgemm_server.devices.interface import Operand, Output, Watch
+from ozgemm_server.devices.interface import Operand, Output
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine import gemm, modes, product
 
 AMPLE = 256 << 20

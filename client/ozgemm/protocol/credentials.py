@@ -71,10 +71,15 @@ def checked_token(token: str) -> str:
     return token
 
 
-def read_token(path: File) -> str:
+def read_text(path: File) -> str:
+    """As Windows' editors and shells save it too."""
     data = Path(path).read_bytes()
     encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return data.decode(encoding, errors="replace")
+
+
+def read_token(path: File) -> str:
     try:
-        return checked_token(data.decode(encoding, errors="replace"))
+        return checked_token(read_text(path))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

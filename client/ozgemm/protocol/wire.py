@@ -12,7 +12,8 @@ from ozgemm.v1 import gemm_pb2 as pb
 Array = NDArray[Any]
 
 SERVICE = "ozgemm.v1.GemmService"
-REQUEST_ID = "x-request-id"
+REQUEST_ID, CLIENT_ID, CAUSE = "x-request-id", "x-ozgemm-client", "x-ozgemm-cause"
+FULL, DRAINING, DEVICE_FAULT = "full", "draining", "device-fault"  # the values of CAUSE
 
 CHUNK_BYTES = 1 << 20
 MOST_UNARY_BYTES = 1 << 20
@@ -29,18 +30,26 @@ DTYPES: dict[int, np.dtype[Any]] = {
     pb.ELEMENT_TYPE_COMPLEX128: COMPLEX,
 }
 
-# Each side pings after this much silence, and accepts pings twice as often.
-_PING_MS = 10_000
 CHANNEL_OPTIONS = (
-    ("grpc.keepalive_time_ms", _PING_MS),
-    ("grpc.keepalive_timeout_ms", 2 * _PING_MS),
-    ("grpc.http2.ping_timeout_ms", 2 * _PING_MS),
-    ("grpc.http2.min_ping_interval_without_data_ms", _PING_MS // 2),
     ("grpc.http2.max_pings_without_data", 0),
-    ("grpc.http2.lookahead_bytes", 4 * CHUNK_BYTES),  # a stream's window; a client's may widen
     ("grpc.http2.max_frame_size", 2 * CHUNK_BYTES),
     ("grpc.max_receive_message_length", MOST_MESSAGE_BYTES),
 )
+
+
+def keepalive_options(silence_ms: int, answer_ms: int) -> tuple[tuple[str, int], ...]:
+    """Ping after this much silence. Every release's server refuses pings under 5 s apart."""
+    return (
+        ("grpc.keepalive_time_ms", silence_ms),
+        ("grpc.keepalive_timeout_ms", answer_ms),
+        ("grpc.http2.ping_timeout_ms", answer_ms),
+        ("grpc.http2.min_ping_interval_without_data_ms", 5000),
+    )
+
+
+def window_options(size: int) -> tuple[tuple[str, int], ...]:
+    """How far the other end may send ahead on a connection. gRPC does not widen it."""
+    return ("grpc.http2.lookahead_bytes", size), ("grpc.http2.bdp_probe", 0)
 
 
 class Chunk(NamedTuple):

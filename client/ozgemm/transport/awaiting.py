@@ -8,13 +8,12 @@ from typing import Any, TypeVar
 import grpc
 
 from ozgemm.protocol.reports import ServerInfo, read_info
-from ozgemm.transport.endpoints import Endpoint
 from ozgemm.transport.exchange import Exchange
 from ozgemm.transport.request import Reply, Request, Steps
 from ozgemm.transport.retries import Attempts
 from ozgemm.transport.servers import Servers
-from ozgemm.transport.session import Session
-from ozgemm.transport.stubs import Stub, Stubs
+from ozgemm.transport.session import Attempt, Session
+from ozgemm.transport.stubs import Stubs
 from ozgemm.v1 import gemm_pb2 as pb
 
 T = TypeVar("T")
@@ -22,7 +21,7 @@ T = TypeVar("T")
 
 class AwaitingSession(Session):
     def __init__(self, servers: Servers, retry_seconds: float) -> None:
-        super().__init__(servers, retry_seconds, Stubs(servers, grpc.aio))
+        super().__init__(servers, retry_seconds, Stubs(servers.pem, grpc.aio))
 
     async def run(self, steps: Steps[Any]) -> Any:
         answer: Any = None
@@ -35,49 +34,47 @@ class AwaitingSession(Session):
                 answer = await (asyncio.to_thread(step) if callable(step) else self._send(step))
 
     async def info(self, timeout: float | None) -> ServerInfo:
-        async def attempt(stub: Stub, options: dict[str, Any], _: Endpoint) -> ServerInfo:
-            return read_info(pb.GetInfoResponse.FromString(await stub.get_info(b"", **options)))
+        async def make(attempt: Attempt) -> ServerInfo:
+            message = await attempt.stub.get_info(b"", **attempt.options)
+            return read_info(pb.GetInfoResponse.FromString(message))
 
-        return await self._retry(self._attempts(Request(timeout=timeout)), attempt)
+        return await self._retry(self._attempts(Request(timeout=timeout)), make)
 
     async def close(self) -> None:
         await asyncio.to_thread(self._shut_down)
         for channel in self._stubs.take_channels():
             await channel.close()
 
-    async def _retry(
-        self,
-        attempts: Attempts,
-        attempt: Callable[[Stub, dict[str, Any], Endpoint], Awaitable[T]],
-    ) -> T:
+    async def _retry(self, attempts: Attempts, make: Callable[[Attempt], Awaitable[T]]) -> T:
         while True:
             self._check_open()
             if self.servers.needs_resolving:
                 await asyncio.to_thread(self.servers.resolve)
-            endpoint = attempts.next_endpoint()
             try:
-                options = attempts.options(endpoint)
-                answer = await attempt(self._stubs.get(endpoint), options, endpoint)
+                with attempts.next_endpoint() as endpoint:
+                    answer = await make(attempt := self._attempt(attempts, endpoint))
             except grpc.RpcError as failure:
-                await asyncio.sleep(self._pause_after(attempts, failure, endpoint))
+                pause = self._pause_after(attempts, attempt, failure)
             else:
-                self.servers.ever_answered = True
+                self._note_answer(attempt)
                 return answer
+            await asyncio.sleep(pause)
 
     async def _send(self, request: Request) -> Reply:
         attempts = self._attempts(request)
 
-        async def attempt(stub: Stub, options: dict[str, Any], endpoint: Endpoint) -> Reply:
-            exchange = Exchange(request, attempts.request_id)
+        async def make(attempt: Attempt) -> Reply:
+            exchange = attempt.exchange = Exchange(request, attempts.request_id)
             if exchange.is_unary:
-                exchange.receive_unary(await stub.run_unary(exchange.unary_request(), **options))
+                message = exchange.unary_request()
+                exchange.receive_unary(await attempt.stub.run_unary(message, **attempt.options))
             else:
-                await self._stream(stub, options, exchange)
-            return self._reply(exchange, endpoint)
+                await self._stream(attempt, exchange)
+            return self._reply(exchange, attempt.endpoint)
 
-        return await self._retry(attempts, attempt)
+        return await self._retry(attempts, make)
 
-    async def _stream(self, stub: Stub, options: dict[str, Any], exchange: Exchange) -> None:
+    async def _stream(self, attempt: Attempt, exchange: Exchange) -> None:
         decided = asyncio.Event()
 
         async def requests() -> AsyncIterator[bytes]:
@@ -86,28 +83,18 @@ class AwaitingSession(Session):
             for chunk in exchange.chunks():
                 yield chunk
 
-        stream = stub.run(requests(), **options)
+        stream = attempt.stub.run(requests(), **attempt.options)
         try:
             # A read that is cancelled loses its chunk for good (grpc#43360), so the stream is
             # cancelled instead, which ends the read.
             while (message := await asyncio.shield(stream.read())) is not grpc.aio.EOF:
-                self.servers.ever_answered = True
+                self._note_answer(attempt)
                 exchange.receive(message)
                 if exchange.admitted:
                     decided.set()
-        except grpc.RpcError as failure:
+        except grpc.RpcError:
             exchange.raise_upload_error()
-            raise _as_lost(failure) from None
+            raise
         finally:
             stream.cancel()
             decided.set()
-
-
-def _as_lost(failure: Any) -> Any:
-    """grpc.aio reports a write to a lost connection as an internal error."""
-    if failure.code() != grpc.StatusCode.INTERNAL or "from Core" not in (failure.details() or ""):
-        return failure
-    nothing = grpc.aio.Metadata()
-    return grpc.aio.AioRpcError(
-        grpc.StatusCode.UNAVAILABLE, nothing, nothing, "the connection was lost"
-    )

@@ -9,13 +9,12 @@ from typing import Any, TypeVar
 import grpc
 
 from ozgemm.protocol.reports import ServerInfo, read_info
-from ozgemm.transport.endpoints import Endpoint
 from ozgemm.transport.exchange import Exchange
 from ozgemm.transport.request import Reply, Request, Steps
 from ozgemm.transport.retries import Attempts
 from ozgemm.transport.servers import Servers
-from ozgemm.transport.session import Session
-from ozgemm.transport.stubs import Stub, Stubs
+from ozgemm.transport.session import Attempt, Session
+from ozgemm.transport.stubs import Stubs
 from ozgemm.v1 import gemm_pb2 as pb
 
 T = TypeVar("T")
@@ -23,7 +22,7 @@ T = TypeVar("T")
 
 class BlockingSession(Session):
     def __init__(self, servers: Servers, retry_seconds: float) -> None:
-        super().__init__(servers, retry_seconds, Stubs(servers))
+        super().__init__(servers, retry_seconds, Stubs(servers.pem))
 
     def run(self, steps: Steps[Any]) -> Any:
         answer: Any = None
@@ -36,47 +35,47 @@ class BlockingSession(Session):
                 answer = step() if callable(step) else self._send(step)
 
     def info(self, timeout: float | None) -> ServerInfo:
-        def attempt(stub: Stub, options: dict[str, Any], _: Endpoint) -> ServerInfo:
-            return read_info(pb.GetInfoResponse.FromString(stub.get_info(b"", **options)))
+        def make(attempt: Attempt) -> ServerInfo:
+            message = attempt.stub.get_info(b"", **attempt.options)
+            return read_info(pb.GetInfoResponse.FromString(message))
 
-        return self._retry(self._attempts(Request(timeout=timeout)), attempt)
+        return self._retry(self._attempts(Request(timeout=timeout)), make)
 
     def close(self) -> None:
         self._shut_down()
         for channel in self._stubs.take_channels():
             channel.close()
 
-    def _retry(
-        self, attempts: Attempts, attempt: Callable[[Stub, dict[str, Any], Endpoint], T]
-    ) -> T:
+    def _retry(self, attempts: Attempts, make: Callable[[Attempt], T]) -> T:
         while True:
             self._check_open()
             if self.servers.needs_resolving:
                 self.servers.resolve()
-            endpoint = attempts.next_endpoint()
             try:
-                options = attempts.options(endpoint)
-                answer = attempt(self._stubs.get(endpoint), options, endpoint)
+                with attempts.next_endpoint() as endpoint:
+                    answer = make(attempt := self._attempt(attempts, endpoint))
             except grpc.RpcError as failure:
-                time.sleep(self._pause_after(attempts, failure, endpoint))
+                pause = self._pause_after(attempts, attempt, failure)
             else:
-                self.servers.ever_answered = True
+                self._note_answer(attempt)
                 return answer
+            time.sleep(pause)
 
     def _send(self, request: Request) -> Reply:
         attempts = self._attempts(request)
 
-        def attempt(stub: Stub, options: dict[str, Any], endpoint: Endpoint) -> Reply:
-            exchange = Exchange(request, attempts.request_id)
+        def make(attempt: Attempt) -> Reply:
+            exchange = attempt.exchange = Exchange(request, attempts.request_id)
             if exchange.is_unary:
-                exchange.receive_unary(stub.run_unary(exchange.unary_request(), **options))
+                message = exchange.unary_request()
+                exchange.receive_unary(attempt.stub.run_unary(message, **attempt.options))
             else:
-                self._stream(stub, options, exchange)
-            return self._reply(exchange, endpoint)
+                self._stream(attempt, exchange)
+            return self._reply(exchange, attempt.endpoint)
 
-        return self._retry(attempts, attempt)
+        return self._retry(attempts, make)
 
-    def _stream(self, stub: Stub, options: dict[str, Any], exchange: Exchange) -> None:
+    def _stream(self, attempt: Attempt, exchange: Exchange) -> None:
         decided = threading.Event()
 
         def requests() -> Iterator[bytes]:
@@ -84,10 +83,10 @@ class BlockingSession(Session):
             decided.wait()
             yield from exchange.chunks()
 
-        responses = stub.run(requests(), **options)
+        responses = attempt.stub.run(requests(), **attempt.options)
         try:
             for message in responses:
-                self.servers.ever_answered = True
+                self._note_answer(attempt)
                 exchange.receive(message)
                 if exchange.admitted:
                     decided.set()

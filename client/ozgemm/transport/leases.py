@@ -24,7 +24,7 @@ class Leases:
     """A thread runs while any is held. Failures are ignored: the server expires what is left."""
 
     def __init__(self, servers: Servers) -> None:
-        self._servers, self._stubs = servers, Stubs(servers)
+        self._servers, self._stubs = servers, Stubs(servers.pem)
         self._process = os.getpid()
         self._held: dict[str, Endpoint] = {}
         self._interval = float("inf")
@@ -40,6 +40,9 @@ class Leases:
 
     def holds(self, handle: str) -> bool:
         return handle in self._held
+
+    def holds_any(self, endpoint: Endpoint) -> bool:
+        return not self.is_inherited and endpoint in list(self._held.values())
 
     def hold(self, handle: str, endpoint: Endpoint, lease_seconds: float) -> None:
         with self._lock:

@@ -1,6 +1,7 @@
 """The servers behind a client, and which to call next."""
 
 import itertools
+import os
 import random
 import time
 from collections.abc import Sequence
@@ -9,10 +10,11 @@ from typing import Any
 from ozgemm.errors import AuthenticationError
 from ozgemm.protocol import wire
 from ozgemm.protocol.credentials import File, Tls, as_pem, checked_token
+from ozgemm.transport import shunning
 from ozgemm.transport.endpoints import Endpoint, check_address, resolve
 
 _RESOLVE_SECONDS = 30
-_SHUN_SECONDS = 10
+_REST_SECONDS = 10  # for a server that has just failed a call
 
 
 class Servers:
@@ -28,7 +30,9 @@ class Servers:
         self.pem = as_pem(tls)
         self._token = None if token is None else checked_token(token)
         self.ever_answered = False
-        self._home: Endpoint | None = None
+        self.answered: set[Endpoint] = set()
+        self._client_id = os.urandom(8).hex()
+        self._by_address: dict[str, list[Endpoint]] = {}
         self._endpoints: list[Endpoint] = []
         self._resolved_at = 0.0
         self._failed_at: dict[Endpoint, float] = {}
@@ -47,34 +51,41 @@ class Servers:
 
     def resolve(self) -> int:
         """Blocks on DNS. Returns the number of servers."""
-        found = (endpoint for address in self.addresses for endpoint in resolve(address))
+        for address in self.addresses:
+            latest = resolve(address)
+            if latest[0].authority or address not in self._by_address:  # else the DNS is down
+                self._by_address[address] = latest
+        found = (endpoint for address in self.addresses for endpoint in self._by_address[address])
         self._endpoints, self._resolved_at = list(dict.fromkeys(found)), time.monotonic()
         return sum(not endpoint.is_fallback for endpoint in self._endpoints)
 
     def start_at(self, turn: int) -> None:
         self._turns = itertools.count(turn)
 
-    def choose(self, tried: set[Endpoint]) -> Endpoint:
-        """Each in turn, passing over those that have just failed."""
-        if len(self._endpoints) == 1:
-            return self._endpoints[0]
-        recently = time.monotonic() - _SHUN_SECONDS
+    @property
+    def endpoints(self) -> list[Endpoint]:
+        return self._endpoints
+
+    def choose(self, candidates: list[Endpoint]) -> Endpoint:
+        """Each in turn, passing over those that are silent or have just failed."""
+        if len(candidates) == 1:
+            return candidates[0]
+        recently = time.monotonic() - _REST_SECONDS
         ranks = {
-            e: (e in tried, self._failed_at.get(e, recently) > recently, e.is_fallback)
-            for e in self._endpoints
+            e: (self.is_silent(e), self._failed_at.get(e, recently) > recently, e.is_fallback)
+            for e in candidates
         }
         best = min(ranks.values())
         candidates = [endpoint for endpoint, rank in ranks.items() if rank == best]
         return candidates[next(self._turns) % len(candidates)]
 
-    def choose_home(self, tried: set[Endpoint]) -> Endpoint:
-        """What is kept goes to one server, so that it can all meet in a call."""
-        if self._home is None or self._home in tried:
-            self._home = self.choose(tried)
-        return self._home
+    def is_silent(self, endpoint: Endpoint) -> bool:
+        return shunning.is_shunned(endpoint, self.pem)
 
-    def all_among(self, tried: set[Endpoint]) -> bool:
-        return tried.issuperset(self._endpoints)
+    def note_answer(self, endpoint: Endpoint) -> None:
+        self.ever_answered = True
+        self.answered.add(endpoint)
+        shunning.forgive(endpoint)
 
     def note_failure(self, endpoint: Endpoint) -> None:
         self._failed_at = {e: t for e, t in list(self._failed_at.items()) if e in self._endpoints}
@@ -82,14 +93,15 @@ class Servers:
         self._resolved_at -= _RESOLVE_SECONDS
 
     def metadata(self, endpoint: Endpoint, request_id: str) -> tuple[tuple[str, str], ...]:
+        names = (wire.REQUEST_ID, request_id), (wire.CLIENT_ID, self._client_id)
         if self._token is None:
-            return ((wire.REQUEST_ID, request_id),)
+            return names
         if not self.pem and not endpoint.is_local:
             raise AuthenticationError(
                 f"{endpoint.address}: the token would cross the network in clear text; "
                 "pass tls=True or tls='ca.pem' (on the command line, --tls or --tls-ca)"
             )
-        return (wire.REQUEST_ID, request_id), ("authorization", f"Bearer {self._token}")
+        return *names, ("authorization", f"Bearer {self._token}")
 
 
 def _parts(address: Any) -> list[str]:

@@ -1,19 +1,28 @@
 """One client's dealings with its servers. `blocking` and `awaiting` each add a way to wait."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
-import grpc
-
-from ozgemm.errors import UnavailableError
+from ozgemm.errors import OzError, UnavailableError
 from ozgemm.transport.endpoints import Endpoint
 from ozgemm.transport.exchange import Exchange
+from ozgemm.transport.failures import Kind, read_failure
+from ozgemm.transport.home import Home
 from ozgemm.transport.leases import Lease, Leases
 from ozgemm.transport.private_server import PrivateServer
 from ozgemm.transport.request import Reply, Request, Steps
 from ozgemm.transport.retries import Attempts
 from ozgemm.transport.servers import Servers
-from ozgemm.transport.stubs import Stubs
+from ozgemm.transport.stubs import Stub, Stubs
+
+
+@dataclass
+class Attempt:
+    endpoint: Endpoint
+    stub: Stub
+    options: dict[str, Any]  # for gRPC
+    exchange: Exchange | None = None
 
 
 class Session(ABC):
@@ -21,6 +30,7 @@ class Session(ABC):
         self.servers, self.retry_seconds = servers, retry_seconds
         self.private: PrivateServer | None = None
         self._stubs, self._leases = stubs, Leases(servers)
+        self._home = Home(self._leases.holds_any)
         self._closed = False
 
     @abstractmethod
@@ -33,24 +43,41 @@ class Session(ABC):
             raise ValueError(
                 "the resident matrices are on different servers; put them with one client"
             )
-        return Attempts(
-            self.servers, self.retry_seconds, request.timeout, next(iter(homes), None), request.keep
-        )
+        if request.keep and self._leases.is_inherited:
+            self._leases = Leases(self.servers)
+            self._home = self._home.after_fork(self._leases.holds_any)
+        pinned, home = next(iter(homes), None), self._home if request.keep else None
+        return Attempts(self.servers, self.retry_seconds, request.timeout, pinned, home)
 
     def _check_open(self) -> None:
         if self._closed:
             raise UnavailableError("this client is closed; make a new one")
 
-    def _pause_after(self, attempts: Attempts, failure: Any, endpoint: Endpoint) -> float:
+    def _attempt(self, attempts: Attempts, endpoint: Endpoint) -> Attempt:
+        options = attempts.options(endpoint)
+        return Attempt(endpoint, self._stubs.get(endpoint), options)
+
+    def _note_answer(self, attempt: Attempt) -> None:
+        attempt.stub.has_worked = True
+        self.servers.note_answer(attempt.endpoint)
+
+    def _pause_after(self, attempts: Attempts, attempt: Attempt, rpc_error: Any) -> float:
         self._check_open()
-        if failure.code() == grpc.StatusCode.UNAVAILABLE:
-            self._stubs.forget(endpoint)
-        return attempts.pause_after(failure, endpoint)
+        failure = read_failure(rpc_error, attempt.endpoint.address)
+        if failure.error_type is UnavailableError or not (
+            failure.answered or failure.kind == Kind.FINAL
+        ):
+            self._stubs.forget(attempt.endpoint)
+        was_admitted = bool(attempt.exchange and attempt.exchange.admitted)
+        try:
+            return attempts.pause_after(
+                failure, attempt.endpoint, attempt.stub.has_worked, was_admitted
+            )
+        except OzError as error:
+            raise error from None
 
     def _reply(self, exchange: Exchange, endpoint: Endpoint) -> Reply:
         outcome = exchange.finish()
-        if outcome.handles and self._leases.is_inherited:
-            self._leases = Leases(self.servers)
         leases = [Lease(self._leases, endpoint, h, outcome.lease_seconds) for h in outcome.handles]
         return Reply(exchange.arrays(), leases, exchange.report(outcome))
 

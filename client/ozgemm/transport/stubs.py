@@ -6,15 +6,29 @@ from typing import Any
 import grpc
 
 from ozgemm.protocol import wire
+from ozgemm.protocol.credentials import Pem
 from ozgemm.transport.endpoints import Endpoint
-from ozgemm.transport.servers import Servers
 
 _OPTIONS = (
     *wire.CHANNEL_OPTIONS,
+    *wire.keepalive_options(6000, 6000),  # a working server is never silent for a second
+    # gRPC's own widening takes pings, which a slow link would answer too late.
+    *wire.window_options(32 << 20),
     ("grpc.min_reconnect_backoff_ms", 5000),  # despite its name, the time allowed to connect
     ("grpc.use_local_subchannel_pool", 1),  # so that a new channel does not inherit a backoff
     ("grpc.enable_retries", 0),  # they would buffer the upload, and stop at 256 KiB
 )
+
+
+def connect(endpoint: Endpoint, pem: Pem | None, library: Any = grpc) -> Any:
+    options: list[tuple[str, int | str]] = list(_OPTIONS)
+    if authority := (pem and pem.server_name) or endpoint.authority:
+        options.append(("grpc.default_authority", authority))
+    if endpoint.authority or endpoint.is_local:
+        options.append(("grpc.enable_http_proxy", 0))
+    if pem:
+        return library.secure_channel(endpoint.target, pem.channel_credentials(), options)
+    return library.insecure_channel(endpoint.target, options)
 
 
 class Stub:
@@ -22,6 +36,7 @@ class Stub:
 
     def __init__(self, channel: Any) -> None:
         self.channel = channel
+        self.has_worked = False
         self.run = channel.stream_stream(f"/{wire.SERVICE}/Run")
         self.run_unary = channel.unary_unary(f"/{wire.SERVICE}/RunUnary")
         self.update_leases = channel.unary_unary(f"/{wire.SERVICE}/UpdateLeases")
@@ -31,8 +46,8 @@ class Stub:
 class Stubs:
     """Connects lazily and in each process, since a channel hangs after a fork."""
 
-    def __init__(self, servers: Servers, library: Any = grpc) -> None:
-        self._servers, self._library = servers, library
+    def __init__(self, pem: Pem | None, library: Any = grpc) -> None:
+        self._pem, self._library = pem, library
         self._by_process: dict[int, dict[Endpoint, Stub]] = {}
 
     def _mine(self) -> dict[Endpoint, Stub]:
@@ -40,18 +55,9 @@ class Stubs:
 
     def get(self, endpoint: Endpoint) -> Stub:
         stubs = self._mine()
-        return stubs.get(endpoint) or stubs.setdefault(endpoint, Stub(self._connect(endpoint)))
-
-    def _connect(self, endpoint: Endpoint) -> Any:
-        pem = self._servers.pem
-        options: list[tuple[str, int | str]] = list(_OPTIONS)
-        if authority := (pem and pem.server_name) or endpoint.authority:
-            options.append(("grpc.default_authority", authority))
-        if endpoint.authority or endpoint.is_local:
-            options.append(("grpc.enable_http_proxy", 0))
-        if pem:
-            return self._library.secure_channel(endpoint.target, pem.channel_credentials(), options)
-        return self._library.insecure_channel(endpoint.target, options)
+        return stubs.get(endpoint) or stubs.setdefault(
+            endpoint, Stub(connect(endpoint, self._pem, self._library))
+        )
 
     def forget(self, endpoint: Endpoint) -> None:
         """The next call connects afresh. The channel stays open for the calls still on it."""

@@ -19,12 +19,12 @@ from ozgemm_server.devices.interface import (
     Recipe,
     Side,
     Tile,
-    Watch,
 )
 from ozgemm_server.devices.libraries import Team, load_kernel
 from ozgemm_server.devices.pages import map_pages
 from ozgemm_server.devices.records import MAX_SLICES, PROFILE, Lines, Pattern, Planes, Result, Sums
 from ozgemm_server.devices.rounding import ceil_div, round_up
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import DeviceMemoryError, Workspace
 
 _GEOMETRY = Geometry(
@@ -37,6 +37,7 @@ _GEOMETRY = Geometry(
     step_cost=50_000,
     byte_cost=0.01,
 )
+_LONG_STEPS = "oz_multiply", "oz_repair", "oz_sum_stack"  # whose tasks count as progress
 
 
 def _lines(operand: Operand, lines: slice = slice(None), depth: slice = slice(None)) -> Lines:
@@ -78,9 +79,8 @@ class CpuDevice:
                 self._memory.madvise(mmap.MADV_DONTNEED, start, end - start)
 
     def run(self, step: str, watch: Watch, *arguments: Any) -> int:
-        count = getattr(self.library, step)(
-            Team(self.threads, ctypes.addressof(watch.flag)), *arguments
-        )
+        team = Team(self.threads, ctypes.addressof(watch.signals), step in _LONG_STEPS)
+        count = getattr(self.library, step)(team, *arguments)
         watch.check()
         if count < 0:
             raise DeviceMemoryError("the server's process is out of memory")

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 from numpy.typing import NDArray
 
 from ozgemm_server.devices.records import Constants, Planes, Product, Sums
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Memo, Workspace
 
 Array = NDArray[Any]
@@ -24,30 +25,6 @@ class DeviceUnavailableError(Exception):
 
 class DeviceLostError(Exception):
     """The device has failed in a way that only a new process recovers from."""
-
-
-class StoppedError(Exception):
-    """The product was abandoned on request."""
-
-
-class Watch:
-    """Shared with another thread, which reads the progress and may stop the product."""
-
-    def __init__(self) -> None:
-        self.flag = ctypes.c_int32(0)  # native loops read it
-        self.progress = 0.0
-        self.span = 1.0  # the share of the whole that the running product is
-
-    def stop(self) -> None:
-        self.flag.value = 1
-
-    def check(self) -> None:
-        if self.flag.value:
-            raise StoppedError
-
-    def advance(self, share: float) -> None:
-        self.check()
-        self.progress += share * self.span
 
 
 class Side(IntEnum):

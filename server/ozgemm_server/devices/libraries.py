@@ -12,7 +12,7 @@ from ozgemm_server.devices.records import Constants, Lines, Pattern, Planes, Pro
 
 
 class Team(ctypes.Structure):
-    _fields_ = (("threads", c_int64), ("stop", c_void_p))
+    _fields_ = (("threads", c_int64), ("signals", c_void_p), ("counts_tasks", c_int64))
 
 
 # Each also takes a Team first, and returns a count.

@@ -5,8 +5,9 @@ The choice only sets the speed, as every entry is certified or repaired.
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Device, Operand, Recipe, Watch
+from ozgemm_server.devices.interface import Device, Operand, Recipe
 from ozgemm_server.devices.records import Goal
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import Guaranteed
 from ozgemm_server.engine.prices import price_of_products, price_of_repairing_all, prices_of_repairs
 from ozgemm_server.engine.residues import largest_norm, residue_scheme

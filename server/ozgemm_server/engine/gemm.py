@@ -2,20 +2,23 @@
 
 import time
 from dataclasses import dataclass
-from math import prod
+from math import log2, prod
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Array, Device, Operand, Output, Watch, spans
+from ozgemm_server.devices.interface import Array, Device, Operand, Output, spans
+from ozgemm_server.devices.records import MAX_SLICES, Goal
 from ozgemm_server.devices.rounding import ceil_div
-from ozgemm_server.engine.modes import FP64, Guaranteed, Mode, Native
+from ozgemm_server.devices.watch import Watch
+from ozgemm_server.engine.modes import FP64, Guaranteed, Mode, Native, Sliced
 from ozgemm_server.engine.product import THIN, Work, multiply
 
 # Up to this many multiply-adds, and this many elements, exact dot products beat setting up.
 TINY_WORK, _TINY_ELEMENTS = 1 << 16, 1 << 13
 _BLOCK = 1 << 16  # entries or products handled at once, which bounds the temporaries
 _LINE_BYTES = 200  # a line's profile, summary and scale, and NumPy's temporaries for them
-_SET_UP_WORK = 1 << 22
+_SET_UP_WORK, _TERM_WORK = 1 << 26, 16  # in INT8 multiply-adds
+_NATIVE_PRODUCTS = 8  # what a floating-point GEMM is worth
 
 
 @dataclass(frozen=True)
@@ -65,8 +68,8 @@ def _multiply_stacks(
         pairs = _pairs(stacks, tuple(broadcast), products)
         if _is_tiny(m, n, k, gemm.mode):
             start = time.perf_counter()
-            device.sum_stack(a, b, pairs, out.select(products), watch)
-            watch.advance(len(pairs))
+            with watch.step(len(pairs)):
+                device.sum_stack(a, b, pairs, out.select(products), watch)
             work.repaired_entries += len(pairs) * m * n
             work.seconds["repair"] += time.perf_counter() - start
             continue
@@ -132,8 +135,20 @@ def host_overhead(m: int, n: int, k: int, mode: Mode) -> int:
     return (m + n) * (_LINE_BYTES + k // 8)
 
 
-def effort(count: int, m: int, n: int, k: int, mode: Mode) -> int:
-    """The multiply-adds that `count` products are worth, with the cost of setting each up."""
+def _expected_products(mode: Mode, parts: int) -> float:
+    """In real INT8 products, for usual operands."""
+    if isinstance(mode, Native):
+        return _NATIVE_PRODUCTS * parts**2
+    if isinstance(mode, Sliced):
+        count = mode.count or MAX_SLICES // 2
+        return count * (count + 1) / 2 * parts**2
+    bits = 64 if mode.goal == Goal.NEAREST else -log2(mode.tolerance)
+    return (4 + bits / 4) * parts
+
+
+def effort(count: int, m: int, n: int, k: int, parts: int, mode: Mode) -> int:
+    """The INT8 multiply-adds that `count` products are worth, with the cost of setting each up."""
     if _is_tiny(m, n, k, mode):
-        return count * m * n * (k + 1)
-    return count * ((m + 16) * (n + 16) * (k + 16) + _SET_UP_WORK)
+        return count * m * n * (k + 1) * parts**2 * _TERM_WORK
+    padded = (m + 16) * (n + 16) * (k + 16)
+    return count * (int(padded * _expected_products(mode, parts)) + _SET_UP_WORK)

@@ -2,14 +2,8 @@
 
 import numpy as np
 
-from ozgemm_server.devices.interface import (
-    Array,
-    Device,
-    DeviceUnavailableError,
-    Operand,
-    Output,
-    Watch,
-)
+from ozgemm_server.devices.interface import Array, Device, DeviceUnavailableError, Operand, Output
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.gemm import Gemm, run_gemm
 from ozgemm_server.engine.modes import EXACT, FP64, Mode, Sliced
 

@@ -3,8 +3,9 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from ozgemm_server.devices.interface import Device, Job, Operand, Output, Recipe, Side, Watch
+from ozgemm_server.devices.interface import Device, Job, Operand, Output, Recipe, Side
 from ozgemm_server.devices.records import MAX_MODULI
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine import tiling
 from ozgemm_server.engine.choice import choose_moduli, residue_recipe
 from ozgemm_server.engine.modes import Guaranteed, Mode, Native, Sliced

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Array, Device, Operand, Output, Recipe, Watch
+from ozgemm_server.devices.interface import Array, Device, Operand, Output, Recipe
 from ozgemm_server.devices.records import Goal
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import FP64
 from ozgemm_server.engine.residues import residue_scheme
 from ozgemm_server.engine.scaling import Summary, is_patterned

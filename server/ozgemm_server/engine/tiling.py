@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import prod
 
 from ozgemm_server.devices.interface import (
     Device,
@@ -12,12 +13,12 @@ from ozgemm_server.devices.interface import (
     Scheme,
     Side,
     Tile,
-    Watch,
     length,
     spans,
 )
 from ozgemm_server.devices.records import Planes, Sums
 from ozgemm_server.devices.rounding import ceil_div, round_up
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Shelf, Workspace
 from ozgemm_server.engine.plan import Footprint, Plan, Shape, plan_tiles, plane_stride
 
@@ -95,14 +96,15 @@ def multiplied_tiles(
     rows, columns = (_Converter(job, side, scheme, plan, workspace) for side in Side)
     rows.shelve(a, workspace)
     columns.shelve(b, workspace)
-    depths = spans(k, plan.depth)
+    depths, int8_products = spans(k, plan.depth), scheme.int8_products if share else 0
     for tile, tile_share in _tiles((m, n, k), plan):
         for depth in depths:
             left = rows.planes(tile.rows, depth, len(depths))
             right = columns.planes(tile.columns, depth, len(depths))
             sums = Sums(residues, totals, right.count, stride)
-            job.multiply(left, right, sums, add=depth.start > 0)
-            watch.advance(share * tile_share / len(depths))
+            operations = 2 * prod(tile.shape) * length(depth) * int8_products
+            with watch.step(share * tile_share / len(depths), operations):
+                job.multiply(left, right, sums, add=depth.start > 0)
         yield tile, sums
 
 
@@ -119,8 +121,8 @@ def repair_everything(
 ) -> None:
     geometry = replace(job.geometry, most_entries=min(job.geometry.most_entries, 1 << 20))
     for tile, tile_share in _plain_tiles(device, job, shape, recipe, geometry):
-        job.repair_all(tile)
-        watch.advance(share * tile_share)
+        with watch.step(share * tile_share):
+            job.repair_all(tile)
 
 
 def multiply_natively(device: Device, job: Job, shape: Shape, parts: int, watch: Watch) -> None:
@@ -129,5 +131,5 @@ def multiply_natively(device: Device, job: Job, shape: Shape, parts: int, watch:
     )
     geometry = replace(job.geometry, most_entries=entries)
     for tile, share in _plain_tiles(device, job, shape, Recipe(), geometry):
-        job.multiply_natively(tile)
-        watch.advance(share)
+        with watch.step(share):
+            job.multiply_natively(tile)

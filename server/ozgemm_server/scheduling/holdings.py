@@ -1,24 +1,28 @@
 """The host memory that one call holds, so that all of it can be given back in one place."""
 
 from ozgemm_server.devices.interface import Array
+from ozgemm_server.scheduling.accounts import Account
 from ozgemm_server.scheduling.buffers import Buffers, Layout
 from ozgemm_server.scheduling.ledger import Ledger, Reservation
 from ozgemm_server.scheduling.residents import Residents, Stored
 
 
 class Holdings:
-    def __init__(self, ledger: Ledger, buffers: Buffers, residents: Residents) -> None:
+    def __init__(
+        self, ledger: Ledger, buffers: Buffers, residents: Residents, account: Account
+    ) -> None:
+        self._account = account
         self._ledger, self._buffers, self._residents = ledger, buffers, residents
         self._reservation: Reservation | None = None
         self._borrowed: list[Stored] = []
         self._owned: list[Array] = []
 
     def borrow(self, handle: str) -> Stored:
-        self._borrowed.append(self._residents.borrow(handle))
+        self._borrowed.append(self._residents.borrow(handle, self._account))
         return self._borrowed[-1]
 
     async def reserve(self, size: int) -> None:
-        self._reservation = await self._ledger.reserve(size)
+        self._reservation = await self._ledger.reserve(size, self._account)
 
     def allocate(self, wanted: list[Layout]) -> list[Array]:
         self._owned = self._buffers.take(wanted)
@@ -29,6 +33,10 @@ class Holdings:
         assert self._reservation
         self._owned = [x for x in self._owned if x is not array]
         return self._residents.add(array, self._reservation)
+
+    def forsake_arrays(self) -> None:
+        """A device that has failed may yet write to them, so no other call must get them."""
+        self._owned = []
 
     def give_back(self) -> None:
         for stored in self._borrowed:

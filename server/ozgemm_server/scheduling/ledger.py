@@ -1,23 +1,32 @@
 """The ledger of host memory. It lives on the event loop, so it needs no lock.
 
-A call reserves all that it needs at once, before it holds anything, so calls cannot deadlock. They
-are admitted in order. One may pass those ahead only with memory that none of them needs, so a small
-call is not held up and a large one is not starved.
+A call reserves all that it needs at once, before it holds anything, so calls cannot deadlock. The
+client whose calls hold least goes first, and then the oldest call. One may pass those ahead only
+with memory that none of them needs, so a small call is not held up and a large one is not starved.
 """
 
 import asyncio
 from dataclasses import dataclass
 
 from ozgemm.protocol.sizes import format_size
+from ozgemm_server.scheduling.accounts import Account
 
 
 class HostMemoryError(Exception):
     """No amount of waiting would make room."""
 
+    def __init__(self, size: int, limit_name: str, limit: int, resident: int) -> None:
+        held = f", of which resident matrices hold {resident}" if resident else ""
+        super().__init__(
+            f"the call needs {size} bytes ({format_size(size)}) of host memory, and {limit_name} "
+            f"is {limit} bytes ({format_size(limit)}){held}"
+        )
+
 
 @dataclass(eq=False)
 class Reservation:
     size: int
+    account: Account
     granted: "asyncio.Future[None] | None" = None  # set if it had to wait
     is_held: bool = False
     overtook: bool = False
@@ -35,21 +44,22 @@ class Ledger:
     def waiting(self) -> int:
         return len(self._waiting)
 
-    def _refusal(self, size: int) -> HostMemoryError | None:
-        if size <= self.limit - self._resident:
-            return None
-        held = f", of which resident matrices hold {self._resident}" if self._resident else ""
-        return HostMemoryError(
-            f"the call needs {size} bytes ({format_size(size)}) of host memory, and the limit "
-            f"(--host-memory) is {self.limit} bytes ({format_size(self.limit)}){held}"
-        )
+    def _refusal(self, size: int, account: Account) -> HostMemoryError | None:
+        if account.quota is not None and size > max(account.quota - account.resident, 0):
+            name = f"the quota of {account.name!r} (--clients-file)"
+            return HostMemoryError(size, name, account.quota, account.resident)
+        if size > self.limit - self._resident:
+            return HostMemoryError(size, "the limit (--host-memory)", self.limit, self._resident)
+        return None
 
-    async def reserve(self, size: int) -> Reservation:
-        if refusal := self._refusal(size):
+    async def reserve(self, size: int, account: Account) -> Reservation:
+        if refusal := self._refusal(size, account):
             raise refusal
-        reservation = Reservation(size)
+        reservation = Reservation(size, account)
+        if size == 0:
+            return reservation
         self._waiting.append(reservation)
-        self._admit()
+        self.admit()
         if not reservation.is_held:
             reservation.granted = asyncio.get_running_loop().create_future()
             try:
@@ -63,43 +73,58 @@ class Ledger:
         if reservation in self._waiting:
             self._waiting.remove(reservation)
         if reservation.is_held:
-            self._shrink(reservation, reservation.size)
+            self._count(reservation, -reservation.size)
             reservation.is_held = False
-        self._admit()
+        self.admit()
 
     def keep(self, reservation: Reservation, size: int) -> None:
         """Move part of a call's reservation to a resident matrix."""
         assert size <= reservation.size
-        self._shrink(reservation, size)
+        reservation.size -= size
+        self._count(reservation, -size)
+        self._count_resident(reservation.account, size)
+
+    def release_kept(self, size: int, account: Account) -> None:
+        self._count_resident(account, -size)
+        self.admit()
+
+    def _count(self, reservation: Reservation, size: int) -> None:
+        self.reserved += size
+        reservation.account.reserved += size
+        self._overtaking += size * reservation.overtook
+
+    def _count_resident(self, account: Account, size: int) -> None:
         self.reserved += size
         self._resident += size
+        account.reserved += size
+        account.resident += size
 
-    def release_kept(self, size: int) -> None:
-        self.reserved -= size
-        self._resident -= size
-        self._admit()
+    def admit(self) -> None:
+        """Grants or refuses what it now can."""
+        while self._waiting and (reservation := self._next_to_grant()):
+            self._waiting.remove(reservation)
+            reservation.is_held = True
+            self._count(reservation, reservation.size)
+            if reservation.granted:
+                reservation.granted.set_result(None)
 
-    def _shrink(self, reservation: Reservation, size: int) -> None:
-        reservation.size -= size
-        self.reserved -= size
-        self._overtaking -= size * reservation.overtook
-
-    def _admit(self) -> None:
-        largest_ahead = 0
-        for reservation in list(self._waiting):
-            size, granted = reservation.size, reservation.granted
+    def _next_to_grant(self) -> Reservation | None:
+        largest_ahead, at_quota = 0, set()
+        for reservation in sorted(
+            self._waiting, key=lambda x: x.account.reserved - x.account.resident
+        ):
+            size, account, granted = reservation.size, reservation.account, reservation.granted
             if granted and granted.done():  # cancelled or refused, and about to leave
                 continue
-            if granted and (refusal := self._refusal(size)):
+            if granted and (refusal := self._refusal(size, account)):
                 granted.set_exception(refusal)
                 continue
-            spare = self.limit - self._resident - self._overtaking - largest_ahead
-            if size > self.limit - self.reserved or (largest_ahead and size > spare):
-                largest_ahead = max(largest_ahead, size)
+            if account in at_quota or (account.quota and account.reserved + size > account.quota):
+                at_quota.add(account)  # it waits for itself, and holds up nobody else
                 continue
-            self._waiting.remove(reservation)
-            reservation.is_held, reservation.overtook = True, largest_ahead > 0
-            self.reserved += size
-            self._overtaking += size * reservation.overtook
-            if granted:
-                granted.set_result(None)
+            spare = self.limit - self._resident - self._overtaking - largest_ahead
+            if size <= self.limit - self.reserved and (not largest_ahead or size <= spare):
+                reservation.overtook = largest_ahead > 0
+                return reservation
+            largest_ahead = max(largest_ahead, size)
+        return None

@@ -27,7 +27,7 @@ def _settings(root: Path, controller: str, *names: str) -> Iterator[list[str]]:
 
 def usable_memory(root: Path = Path("/")) -> int:
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    for name in ("memory.max", "memory.limit_in_bytes"):
+    for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
         limits += [int(words[0]) for words in _settings(root, "memory", name) if words[0].isdigit()]
     return min(limits)
 

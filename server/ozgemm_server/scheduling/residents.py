@@ -1,11 +1,12 @@
 """Arrays that stay between calls, for as long as their leases are renewed."""
 
 import secrets
-import time
 from dataclasses import dataclass, field
 
 from ozgemm_server.devices.interface import Array
 from ozgemm_server.devices.workspace import Memo
+from ozgemm_server.scheduling.accounts import Account
+from ozgemm_server.scheduling.clock import Clock
 from ozgemm_server.scheduling.ledger import Ledger, Reservation
 
 _RECORD_BYTES = 1024  # also bounds how many empty arrays can be kept
@@ -33,6 +34,7 @@ def bookkeeping_bytes(shape: tuple[int, ...]) -> int:
 class Stored:
     array: Array
     size: int
+    owner: Account
     expires: float = 0.0
     holders: int = 1  # its lease, and each call that uses it
     memo: Memo = field(default_factory=Memo)
@@ -43,8 +45,10 @@ class Stored:
 
 
 class Residents:
-    def __init__(self, ledger: Ledger, lease_seconds: float) -> None:
-        self._ledger = ledger
+    """To a client of another name, a handle is as unknown as any other text."""
+
+    def __init__(self, ledger: Ledger, clock: Clock, lease_seconds: float) -> None:
+        self._ledger, self._clock = ledger, clock
         self.lease_seconds = lease_seconds
         self._by_handle: dict[str, Stored] = {}
 
@@ -52,23 +56,26 @@ class Residents:
         return len(self._by_handle)
 
     def add(self, array: Array, reservation: Reservation) -> str:
-        stored = Stored(array, array.nbytes + bookkeeping_bytes(array.shape))
+        stored = Stored(array, array.nbytes + bookkeeping_bytes(array.shape), reservation.account)
         self._ledger.keep(reservation, stored.size)
         handle = secrets.token_urlsafe(24)
         self._by_handle[handle] = stored
-        self.renew(handle)
+        self.renew(handle, stored.owner)
         return handle
 
-    def renew(self, handle: str) -> None:
-        if stored := self._by_handle.get(handle):
-            stored.expires = time.monotonic() + self.lease_seconds
-
-    def borrow(self, handle: str) -> Stored:
-        """The array stays on the ledger until it is given back, even if it is released."""
+    def _find(self, handle: str, account: Account) -> Stored | None:
         stored = self._by_handle.get(handle)
-        if stored is None:
+        return stored if stored and stored.owner.name == account.name else None
+
+    def renew(self, handle: str, account: Account) -> Stored | None:
+        if stored := self._find(handle, account):
+            stored.expires = self._clock.now + self.lease_seconds
+        return stored
+
+    def borrow(self, handle: str, account: Account) -> Stored:
+        """The array stays on the ledger until it is given back, even if it is released."""
+        if (stored := self.renew(handle, account)) is None:
             raise UnknownHandleError
-        self.renew(handle)
         stored.holders += 1
         return stored
 
@@ -77,16 +84,16 @@ class Residents:
         if stored.holders == 0:
             stored.memo.alive = False
             stored.memo.profiles.clear()
-            self._ledger.release_kept(stored.size)
+            self._ledger.release_kept(stored.size, stored.owner)
 
-    def release(self, handle: str) -> None:
-        if stored := self._by_handle.pop(handle, None):
-            self.give_back(stored)
+    def release(self, handle: str, account: Account) -> None:
+        if self._find(handle, account):
+            self.give_back(self._by_handle.pop(handle))
 
     def expire(self) -> None:
-        now = time.monotonic()
+        now = self._clock.now
         for handle, stored in list(self._by_handle.items()):
             if stored.holders > 1:
-                self.renew(handle)
+                self.renew(handle, stored.owner)
             elif stored.expires < now:
-                self.release(handle)
+                self.release(handle, stored.owner)

@@ -11,22 +11,25 @@ from ozgemm_server.devices.interface import Device, DeviceUnavailableError
 from ozgemm_server.devices.power import Sensor, nvml_sensor, rapl_sensor
 from ozgemm_server.devices.workspace import MINIMUM_BYTES
 from ozgemm_server.engine.known_answer import check_known_answers
+from ozgemm_server.scheduling.lanes import Lane, Role, Worker
 from ozgemm_server.scheduling.machine import usable_memory
-from ozgemm_server.scheduling.workers import Lane, Worker
 
 log = logging.getLogger("ozgemm")
 
 LEAST_DEVICE_MEMORY = 4 * MINIMUM_BYTES
-_MOST_EXPRESS_BYTES = 64 << 20
+_MOST_EXPRESS_BYTES, _MOST_SIDE_BYTES = 64 << 20, 1 << 30
 _MOST_DEFAULT_CPU_BYTES = 4 << 30  # larger tiles gain a CPU nothing
 
 
 def _worker(open_device: Callable[[int], Device], budget: int, sensor: Sensor | None) -> Worker:
+    def checked_device(size: int) -> Device:
+        check_known_answers(device := open_device(size))
+        return device
+
     express = min(max(budget // 16, MINIMUM_BYTES), _MOST_EXPRESS_BYTES)
-    lanes = Lane(open_device(budget - express), False), Lane(open_device(express), True)
-    for lane in lanes:
-        lane.thread.submit(check_known_answers, lane.device).result()
-    return Worker(*lanes, sensor)
+    side = min(max(budget // 8, MINIMUM_BYTES), _MOST_SIDE_BYTES)
+    sizes = {Role.MAIN: budget - express - side, Role.EXPRESS: express, Role.SIDE: side}
+    return Worker(tuple(Lane(partial(checked_device, sizes[role]), role) for role in Role), sensor)
 
 
 def _cpu_worker(budget: int | None, threads: int) -> Worker:

@@ -1,61 +1,51 @@
-"""Runs products on the devices, in order of arrival.
+"""Shares the devices between clients by the time that each has had of them.
 
-Each device has a main lane, and an express lane with a little of its memory. Small products take
-the express lane while the main ones are busy, and so never wait for a long product to end.
+It is start-time fair queuing. A client's `turn` moves on by the seconds that its calls take, and
+the waiting call whose client has the earliest turn goes next. A client that has been away starts
+from the present, so it cannot save up.
 """
 
 import asyncio
+import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from ozgemm_server.devices.interface import Device, Watch
-from ozgemm_server.devices.power import Reading, Sensor
+from ozgemm_server.devices.interface import Device, DeviceLostError
+from ozgemm_server.devices.watch import Watch
+from ozgemm_server.scheduling.accounts import Account
+from ozgemm_server.scheduling.lanes import Lane, Role, Worker
 
 T = TypeVar("T")
 
-SMALL_MULTIPLY_ADDS = 1 << 30
-# On the CPU this much is over sooner than another thread could wake.
-_INSTANT_MULTIPLY_ADDS = 1 << 12
+# In INT8 multiply-adds. The first is a real product of about 1000^3 in the default mode.
+SMALL_EFFORT = 1 << 34
+_INSTANT_EFFORT = 1 << 16  # on the CPU this is over sooner than another thread could wake
 
 
 @dataclass(eq=False)
-class Lane:
-    device: Device
-    is_express: bool
-    thread: ThreadPoolExecutor = field(default_factory=lambda: ThreadPoolExecutor(1, "lane"))
+class Claim:
+    """One computation's claim on a lane."""
 
-
-@dataclass(frozen=True)
-class Worker:
-    main: Lane
-    express: Lane
-    sensor: Sensor | None
-
-    @property
-    def name(self) -> str:
-        return self.main.device.name
-
-    @property
-    def limit(self) -> int:
-        return self.main.device.budget + self.express.device.budget
-
-    @property
-    def reserved(self) -> int:
-        return self.main.device.workspace.reserved + self.express.device.workspace.reserved
-
-    def read_power(self) -> Reading:
-        return self.sensor.read() if self.sensor else Reading()
+    account: Account
+    effort: int
+    watch: Watch = field(default_factory=Watch)
+    lane: Lane | None = None
+    granted: asyncio.Future[None] | None = None
+    ended: asyncio.Future[Any] | None = None
+    charged_until: float = 0.0
+    last_pulse: float | None = None
 
 
 class Workers:
     def __init__(self, workers: list[Worker]) -> None:
         self.all = workers
         # The latest used first, which is where a resident matrix's planes are.
-        self._idle = [lane for worker in workers for lane in (worker.main, worker.express)]
-        self._waiting: list[tuple[bool, asyncio.Future[Lane]]] = []
+        self._idle = [lane for worker in workers for lane in worker.lanes]
+        self._waiting: list[Claim] = []
+        self._running: list[Claim] = []
+        self._present = 0.0  # the turn that is being served
 
     @property
     def waiting(self) -> int:
@@ -65,47 +55,108 @@ class Workers:
         for lane in self._idle:
             lane.device.trim()
 
-    def _take(self, is_small: bool) -> Lane | None:
-        suitable = (lane for lane in self._idle if is_small or not lane.is_express)
-        if lane := min(suitable, key=lambda lane: lane.is_express, default=None):
+    def _charge(self) -> None:
+        now = time.perf_counter()
+        for claim in self._running:
+            seconds, claim.charged_until = now - claim.charged_until, now
+            claim.account.device_seconds += seconds
+            claim.account.turn += seconds
+
+    def _may_take(self, claim: Claim, lane: Lane) -> bool:
+        if lane.role == Role.SIDE:
+            ahead = [x for x in self._running if x.lane and x.lane.role == Role.MAIN]
+            return claim.effort > SMALL_EFFORT and all(
+                x.account is not claim.account
+                and x.effort * (1 - x.watch.reading()[0]) > claim.effort
+                for x in ahead
+            )
+        return lane.role == Role.MAIN or claim.effort <= SMALL_EFFORT
+
+    def _next_grant(self) -> tuple[Claim, Lane] | None:
+        # Of two clients with one turn, the one that is not being served goes first.
+        served = [x.account for x in self._running]
+        for claim in sorted(self._waiting, key=lambda x: (x.account.turn, x.account in served)):
+            if suitable := [lane for lane in self._idle if self._may_take(claim, lane)]:
+                return claim, min(suitable, key=lambda lane: lane.role)
+        return None
+
+    def _dispatch(self) -> None:
+        while self._waiting and (grant := self._next_grant()):
+            claim, lane = grant
+            self._waiting.remove(claim)
             self._idle.remove(lane)
-        return lane
+            self._running.append(claim)
+            claim.lane, claim.charged_until = lane, time.perf_counter()
+            if lane.role == Role.MAIN:
+                self._present = max(self._present, claim.account.turn)
+            if claim.granted and not claim.granted.done():
+                claim.granted.set_result(None)
 
-    def _give_back(self, lane: Lane) -> None:
-        for is_small, turn in self._waiting:
-            if not turn.done() and (is_small or not lane.is_express):
-                return turn.set_result(lane)
-        self._idle.insert(0, lane)
+    def _leave(self, claim: Claim, is_lane_sound: bool) -> None:
+        if claim.lane is None:
+            return self._waiting.remove(claim)
+        self._charge()
+        self._running.remove(claim)
+        if not self._running and not self._waiting:  # nobody was kept waiting, so nothing is owed
+            self._present = max(self._present, claim.account.turn)
+        if is_lane_sound:
+            self._idle.insert(0, claim.lane)
+        self._dispatch()
 
-    async def _wait_for_lane(self, is_small: bool) -> Lane:
-        turn: asyncio.Future[Lane] = asyncio.get_running_loop().create_future()
-        self._waiting.append((is_small, turn))
+    async def run(
+        self, task: Callable[[Device], T], claim: Claim, on_start: Callable[[], None]
+    ) -> T:
+        """If cancelled, returns only once the device has let go of the call's memory."""
+        self._charge()
+        claim.account.turn = max(claim.account.turn, self._present)
+        self._waiting.append(claim)
+        is_lane_sound = True
         try:
-            return await turn
-        except asyncio.CancelledError:
-            if turn.done() and not turn.cancelled():
-                self._give_back(turn.result())
+            self._dispatch()
+            if claim.lane is None:
+                claim.granted = asyncio.get_running_loop().create_future()
+                await claim.granted
+            assert claim.lane
+            on_start()
+            if claim.effort <= _INSTANT_EFFORT and claim.lane.device.name == "cpu":
+                return task(claim.lane.device)
+            claim.ended = claim.lane.start(task)
+            answer: T = await _outcome(claim.ended, claim.watch)
+            return answer
+        except DeviceLostError:
+            is_lane_sound = False
             raise
         finally:
-            self._waiting.remove((is_small, turn))
+            claim.ended = None  # through its exception it would hold the operands in a cycle
+            self._leave(claim, is_lane_sound)
 
-    async def run(self, task: Callable[[Device], T], multiply_adds: int, watch: Watch) -> T:
-        """If cancelled, returns only once the device has let go of the call's memory."""
-        is_small = multiply_adds <= SMALL_MULTIPLY_ADDS
-        lane = self._take(is_small) or await self._wait_for_lane(is_small)
-        try:
-            if multiply_adds <= _INSTANT_MULTIPLY_ADDS and lane.device.name == "cpu":
-                return task(lane.device)
-            running = asyncio.get_running_loop().run_in_executor(lane.thread, task, lane.device)
-            try:
-                return await asyncio.shield(running)
-            except asyncio.CancelledError:
-                watch.stop()
-                while not running.done():
-                    with suppress(Exception, asyncio.CancelledError):
-                        await asyncio.shield(running)
-                raise
-            finally:
-                del running  # through its exception it would hold the operands in a cycle
-        finally:
-            self._give_back(lane)
+    def look_in(self, now: float, stall_seconds: float) -> None:
+        """Books the time so far, and fails the computations that have no pulse."""
+        self._charge()
+        for claim in self._running:
+            if claim.watch.take_pulse() or claim.last_pulse is None:
+                claim.last_pulse = now
+            is_stalled = now - claim.last_pulse > stall_seconds
+            if is_stalled and claim.lane and claim.ended and not claim.ended.done():
+                claim.watch.stop()
+                claim.ended.set_exception(
+                    DeviceLostError(
+                        f"{claim.lane.device.name} has failed: it made no progress for "
+                        f"{stall_seconds:g} s (--stall-seconds)"
+                    )
+                )
+
+
+async def _outcome(ended: asyncio.Future[T], watch: Watch) -> T:
+    try:
+        return await asyncio.shield(ended)
+    except asyncio.CancelledError:
+        watch.stop()
+        while not ended.done():
+            with suppress(Exception, asyncio.CancelledError):
+                await asyncio.shield(ended)
+        if isinstance(ended.exception(), DeviceLostError):
+            return ended.result()  # raises it, as the server must hear of that
+        raise
+    finally:
+        del ended

@@ -1,6 +1,6 @@
 """The Prometheus metrics. No label holds anything that a client chose."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 
 import grpc
 from prometheus_client import (
@@ -14,18 +14,24 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ozgemm.protocol.reports import PHASES
+from ozgemm_server.scheduling.accounts import Accounts
 from ozgemm_server.scheduling.ledger import Ledger
 from ozgemm_server.scheduling.workers import Workers
 
 _BUCKETS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000)
+_CLIENT_SERIES = (
+    (CounterMetricFamily, "calls", "calls", "Finished calls."),
+    (CounterMetricFamily, "device_seconds", "device_seconds", "Time on a device."),
+    (GaugeMetricFamily, "memory_reserved_bytes", "reserved", "Held by calls and residents."),
+    (GaugeMetricFamily, "memory_limit_bytes", "quota", "The quota of host memory."),
+)
 
 
 class Metrics(Collector):
-    def __init__(self, ledger: Ledger, workers: Workers) -> None:
-        self._ledger, self._workers = ledger, workers
+    def __init__(self, ledger: Ledger, workers: Workers, accounts: Accounts, calls: Sized) -> None:
+        self._ledger, self._workers, self._accounts, self._calls = ledger, workers, accounts, calls
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
-        self.in_flight = 0
 
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(f"ozgemm_{name}", text, labels, registry=self.registry)
@@ -53,7 +59,7 @@ class Metrics(Collector):
         """Runs on the scraper's thread, and only reads."""
         ledger, workers = self._ledger, self._workers
         yield GaugeMetricFamily(
-            "ozgemm_requests_in_flight", "Calls running or queued.", self.in_flight
+            "ozgemm_requests_in_flight", "Calls running or queued.", len(self._calls)
         )
         waiting = ledger.waiting + workers.waiting
         yield GaugeMetricFamily(
@@ -78,3 +84,14 @@ class Metrics(Collector):
             if joules is not None:
                 energy.add_metric([worker.name], joules)
         yield from (family for family in (reserved, limit, power, energy) if family.samples)
+        yield from self._by_client()
+
+    def _by_client(self) -> Iterator[Metric]:
+        accounts = list(self._accounts.named.items())
+        for kind, name, field, text in _CLIENT_SERIES:
+            family = kind(f"ozgemm_client_{name}", text, labels=["client"])
+            for client, account in accounts:
+                if (value := getattr(account, field)) is not None:
+                    family.add_metric([client], value)
+            if family.samples:
+                yield family

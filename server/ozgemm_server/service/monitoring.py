@@ -1,11 +1,11 @@
-"""The HTTP port: the metrics, and /healthz for probes that cannot speak gRPC over TLS."""
+"""The HTTP port: the metrics, and health for probes that cannot speak gRPC over TLS."""
 
 import asyncio
 import socket
 import socketserver
 import threading
-from collections.abc import Callable, Coroutine
-from typing import Any
+from collections.abc import Callable, Mapping
+from urllib.parse import urlsplit
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
@@ -13,27 +13,30 @@ _PATIENCE_SECONDS = 10
 
 
 def serve_http(
-    host: str,
-    port: int,
-    metrics: CollectorRegistry,
-    is_healthy: Callable[[], Coroutine[Any, Any, bool]],
+    host: str, port: int, metrics: CollectorRegistry, probes: Mapping[str, Callable[[], bool]]
 ) -> int:
-    """Returns the port. Health is asked on the event loop, so a stuck loop is unhealthy."""
+    """Returns the port. Probes, by their paths, are asked on the event loop: a stuck one fails."""
     loop = asyncio.get_running_loop()
+
+    async def ask(path: str) -> bool:
+        return probes[path]()
+
+    def status_of(path: str) -> int:
+        if path not in probes:
+            return 404
+        try:
+            answer = asyncio.run_coroutine_threadsafe(ask(path), loop)
+            return 200 if answer.result(_PATIENCE_SECONDS) else 503
+        except TimeoutError:
+            return 503
 
     class Handler(MetricsHandler):
         registry, timeout = metrics, _PATIENCE_SECONDS
 
         def do_GET(self) -> None:
-            if self.path != "/healthz":
+            if (path := urlsplit(self.path).path.removesuffix("/")) in ("", "/metrics"):
                 return super().do_GET()
-            try:
-                healthy = asyncio.run_coroutine_threadsafe(is_healthy(), loop).result(
-                    _PATIENCE_SECONDS
-                )
-            except TimeoutError:
-                healthy = False
-            self.send_response(200 if healthy else 503)
+            self.send_response(status_of(path))
             self.end_headers()
 
     class Listener(socketserver.ThreadingTCPServer):

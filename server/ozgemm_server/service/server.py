@@ -15,9 +15,11 @@ from grpc_reflection.v1alpha import reflection
 from ozgemm.protocol import wire
 from ozgemm.protocol.addresses import is_loopback, join_address, split_address
 from ozgemm_server.devices.interface import DeviceUnavailableError
+from ozgemm_server.scheduling.clock import Clock
 from ozgemm_server.scheduling.heap import trim_heap, tune_heap
 from ozgemm_server.scheduling.startup import open_workers
 from ozgemm_server.scheduling.workers import Workers
+from ozgemm_server.service.access import Access
 from ozgemm_server.service.handlers import Service
 from ozgemm_server.service.logs import log
 from ozgemm_server.service.monitoring import serve_http
@@ -26,17 +28,21 @@ from ozgemm_server.service.settings import (
     Settings,
     StartupError,
 )
+from ozgemm_server.service.watchdog import Watchdog, exit_now
 
 _OPTIONS = (
     *wire.CHANNEL_OPTIONS,
     ("grpc.so_reuseport", 0),  # or two servers would share a port in silence
     ("grpc.max_concurrent_streams", 1024),
-    # A queued call's early bytes fill its window, outside the ledger, so gRPC must not widen it.
-    ("grpc.http2.bdp_probe", 0),
+    *wire.keepalive_options(10_000, 20_000),
+    # A queued call's early bytes fill its window, outside the ledger, so it must stay small.
+    *wire.window_options(4 << 20),
     # Clients behind a load balancer spread out as they reconnect. Running calls are not cut.
     ("grpc.max_connection_age_ms", 30 * 60_000),
 )
 _TRIM_SECONDS = 30
+_RESCUE_SECONDS = 5  # a drain waits this long after the last call, if arrays are still resident
+_STOP_SECONDS = 3  # for cancelled computations to end
 
 
 class Server:
@@ -44,16 +50,23 @@ class Server:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        # Before the devices open, which can take a minute. It is handled once the loop runs.
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, lambda: self._service.reload())
+        self._access = Access(settings)
         tune_heap()
         try:
             workers = open_workers(*settings.device, settings.device_memory, settings.threads)
         except DeviceUnavailableError as error:
             raise StartupError(error) from None
         self._workers = Workers(workers)
-        self._service = Service(settings, self._workers, self._lose_device)
+        shortest = min(settings.lease_seconds, settings.idle_seconds, settings.stall_seconds)
+        self._clock = Clock(min(shortest / 8, 0.25))
+        self._service: Service = Service(
+            settings, self._access, self._workers, self._clock, self._lose_device
+        )
         self._health = health.aio.HealthServicer()
         self._stopping, self._hurry = asyncio.Event(), asyncio.Event()
-        self._status = 0
+        self._failure: str | None = None
         self._grpc = grpc.aio.server(handlers=[self._service.handler()], options=_OPTIONS)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._grpc)
         names = wire.SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME
@@ -65,21 +78,18 @@ class Server:
             self._hurry.set()
         self._stopping.set()
 
-    def _lose_device(self) -> None:
-        log(logging.ERROR, "a device has failed; exiting, to be restarted")
-        self._status = 1
+    def _lose_device(self, reason: str) -> None:
+        self._failure = self._failure or reason
+        self._service.is_draining = True
         self.stop(at_once=True)
 
     def _bind(self) -> str:
-        address, pem = self._settings.listen, self._settings.pem
+        address = self._settings.listen
         is_unix = address.startswith("unix:")
         if is_unix and _socket_answers(address):  # gRPC would take over the path
             raise StartupError(f"cannot listen on {address}: another server does")
         try:
-            if pem and pem.key and pem.cert:
-                credentials = grpc.ssl_server_credentials(
-                    [(pem.key, pem.cert)], pem.ca, bool(pem.ca)
-                )
+            if credentials := self._access.credentials():
                 port = self._grpc.add_secure_port(address, credentials)
             else:
                 port = self._grpc.add_insecure_port(address)
@@ -95,8 +105,9 @@ class Server:
             return None
         address = self._settings.metrics or f"127.0.0.1:{DEFAULT_METRICS_PORT}"
         host, port = split_address(address)
+        probes = {"/livez": self._is_live, "/readyz": self._is_ready, "/healthz": self._is_ready}
         try:
-            port = serve_http(host, port, self._service.metrics.registry, self._is_healthy)
+            port = serve_http(host, port, self._service.metrics.registry, probes)
         except OSError as error:
             problem = f"cannot serve metrics on {address}: {error.strerror}; see --metrics"
             if self._settings.metrics:
@@ -105,19 +116,22 @@ class Server:
             return None
         return join_address(host, port)
 
-    async def _is_healthy(self) -> bool:
+    def _is_live(self) -> bool:
+        return self._failure is None
+
+    def _is_ready(self) -> bool:
         return not self._service.is_draining
 
     def _warn_if_open(self) -> None:
         settings = self._settings
         if settings.listen.startswith("unix:") or is_loopback(split_address(settings.listen)[0]):
             return
-        if settings.token is None and not (settings.pem and settings.pem.ca):
+        if not self._access.needs_token and not (settings.tls and settings.tls.ca):
             log(
                 logging.WARNING,
                 "open to the network with no authentication; see --token-file and --tls-client-ca",
             )
-        elif settings.pem is None:
+        elif settings.tls is None:
             log(
                 logging.WARNING,
                 "without TLS, clients on other machines will not send the token; see --tls-cert",
@@ -129,23 +143,31 @@ class Server:
         trim_heap()
 
     async def _drain(self) -> None:
-        """The port stays open, so that probes see NOT_SERVING and new calls are sent elsewhere."""
-        self._service.is_draining = True
+        """The port stays open, so that probes see NOT_SERVING, new calls are sent elsewhere, and
+        resident arrays can be fetched."""
+        service, clock = self._service, self._clock
+        service.is_draining = True
         await self._health.enter_graceful_shutdown()
-        log(logging.INFO, "draining", calls=self._service.metrics.in_flight)
-        loop = asyncio.get_running_loop()
-        deadline = loop.time() + self._settings.drain_seconds
-        while (
-            self._service.metrics.in_flight and not self._hurry.is_set() and loop.time() < deadline
-        ):
+        log(logging.INFO, "draining", calls=len(service.calls), residents=len(service.residents))
+        started = clock.now
+        while not self._hurry.is_set() and clock.now < started + self._settings.drain_seconds:
+            quiet_seconds = clock.now - max(started, service.last_served)
+            if not service.calls and (not service.residents or quiet_seconds > _RESCUE_SECONDS):
+                break
             await asyncio.sleep(0.02)
-        is_idle = not self._service.metrics.in_flight
-        await self._grpc.stop(
-            2 if is_idle else 0.2
-        )  # time for the last bytes and statuses to leave
 
-    async def run(self, on_ready: Callable[[], object] = lambda: None) -> int:
-        """Returns the exit status."""
+    async def _shut_down(self) -> None:
+        # The grace is for the last bytes and statuses to leave.
+        stopped = asyncio.create_task(self._grpc.stop(0.2 if self._service.calls else 2))
+        deadline = self._clock.now + _STOP_SECONDS
+        while (self._service.calls or not stopped.done()) and self._clock.now < deadline:
+            await asyncio.sleep(0.005)
+        self._service.call_log.flush()
+        if self._failure or self._service.calls:
+            exit_now(self._failure or "a computation would not stop")
+        await stopped
+
+    async def run(self, on_ready: Callable[[], object] = lambda: None) -> None:
         address, metrics = self._bind(), self._serve_metrics()
         self._warn_if_open()
         for name in ("", wire.SERVICE):
@@ -155,7 +177,7 @@ class Server:
         await self._grpc.start()
         gc.freeze()  # or each full collection would pause the loop to walk every module
         devices: list[Any] = [
-            {"name": w.name, "description": w.main.device.description, "memory_bytes": w.limit}
+            {"name": w.name, "description": w.description, "memory_bytes": w.limit}
             for w in self._workers.all
         ]
         host_memory = self._settings.host_memory
@@ -168,19 +190,28 @@ class Server:
             host_memory_bytes=host_memory,
         )
         on_ready()
-        chores = (
-            asyncio.create_task(
-                _repeat(self._service.residents.expire, self._settings.lease_seconds / 8)
-            ),
-            asyncio.create_task(_repeat(self._trim, _TRIM_SECONDS)),
-        )
+        watchdog = Watchdog(self._settings.stall_seconds)
+
+        def tick() -> None:
+            self._clock.tick()
+            watchdog.feed()
+            self._service.look_in()
+
+        chores = [
+            asyncio.create_task(_repeat(chore, seconds))
+            for chore, seconds in (
+                (tick, self._clock.tick_seconds),
+                (self._service.residents.expire, self._settings.lease_seconds / 8),
+                (self._trim, _TRIM_SECONDS),
+            )
+        ]
         await self._stopping.wait()
         await self._drain()
+        await self._shut_down()
+        watchdog.stand_down()
         for chore in chores:
             chore.cancel()
-        self._service.call_log.flush()
         log(logging.INFO, "stopped")
-        return self._status
 
 
 async def _repeat(chore: Callable[[], None], seconds: float) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
 from ozgemm.protocol.addresses import join_address, split_address
-from ozgemm.protocol.credentials import Pem, Tls, read_pem, read_token
+from ozgemm.protocol.credentials import Tls
 from ozgemm.protocol.sizes import format_size, parse_size
 from ozgemm_server.scheduling.machine import usable_memory, usable_processors
 from ozgemm_server.scheduling.startup import LEAST_DEVICE_MEMORY
@@ -25,7 +25,7 @@ class DeviceChoice(NamedTuple):
     indices: tuple[int, ...]
 
 
-@dataclass(frozen=True, repr=False)  # it holds secrets
+@dataclass(frozen=True)
 class Settings:
     listen: str
     metrics: str | None  # None for the default address, which need not be free
@@ -35,11 +35,15 @@ class Settings:
     host_memory: int
     max_calls: int
     idle_seconds: float
+    min_rate: int
+    queue_seconds: float
+    stall_seconds: float
     lease_seconds: float
     drain_seconds: float
     log_level: str
-    token: str | None
-    pem: Pem | None
+    token_file: str | None
+    clients_file: str | None
+    tls: Tls | None
 
 
 def _address(default_port: int) -> Callable[[str], str]:
@@ -115,6 +119,14 @@ _FLAGS: dict[str, tuple[str, Callable[[str], Any], str | None, str]] = {
     ),
     "max-calls": ("N", _number(int, 1, 100_000), "256", "running and queued together"),
     "idle-seconds": ("S", _number(float, 0.1, 86400), "60", "ends a stalled upload or download"),
+    "min-rate": ("SIZE", _size(1), "64KiB", "a second; ends a transfer that stays slower"),
+    "queue-seconds": ("S", _number(float, 0.1, 1e7), "3600", "the longest that a call may queue"),
+    "stall-seconds": (
+        "S",
+        _number(float, 0.5, 1e7),
+        "60",
+        "exit if a device makes no progress for this long",
+    ),
     "lease-seconds": (
         "S",
         _number(float, 0.5, 86400),
@@ -126,7 +138,8 @@ _FLAGS: dict[str, tuple[str, Callable[[str], Any], str | None, str]] = {
     "tls-cert": ("FILE", str, None, "the server's PEM certificate chain"),
     "tls-key": ("FILE", str, None, "its key"),
     "tls-client-ca": ("FILE", str, None, "require client certificates from this authority"),
-    "token-file": ("FILE", read_token, None, "require this bearer token"),
+    "token-file": ("FILE", str, None, "require this bearer token"),
+    "clients-file": ("FILE", str, None, "or one of these: TOML with a token and a quota by name"),
 }
 
 
@@ -155,7 +168,7 @@ def _values(arguments: Sequence[str], environment: Mapping[str, str]) -> dict[st
             source, text = _variable(name), environment.get(_variable(name)) or default
         try:
             values[name.replace("-", "_")] = None if text is None else parse(text)
-        except (ValueError, OSError) as error:
+        except ValueError as error:
             raise StartupError(f"{source}: {error}") from None
     return values
 
@@ -169,11 +182,6 @@ def parse_settings(
     )
     if tls.ca is not None and tls.cert is None:
         raise StartupError("--tls-client-ca needs --tls-cert and --tls-key")
-    try:
-        pem = None if tls == Tls() else read_pem(tls)
-    except (ValueError, OSError) as error:
-        raise StartupError(f"TLS: {error}") from None
     values["threads"] = values["threads"] or usable_processors()
     values["host_memory"] = values["host_memory"] or usable_memory() // 2
-    token = values.pop("token_file")
-    return Settings(**values, token=token, pem=pem)
+    return Settings(**values, tls=None if tls == Tls() else tls)

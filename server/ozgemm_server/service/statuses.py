@@ -1,22 +1,29 @@
 """The gRPC status for each way that a call can fail."""
 
+from typing import NamedTuple
+
 from grpc import StatusCode
 
+from ozgemm.protocol import wire
 from ozgemm_server.devices.interface import DeviceLostError
 from ozgemm_server.devices.workspace import DeviceMemoryError
 from ozgemm_server.engine.slices import TooManySplitsError
 from ozgemm_server.scheduling.ledger import HostMemoryError
 from ozgemm_server.scheduling.residents import UnknownHandleError
+from ozgemm_server.service.access import TokenError
 from ozgemm_server.service.headers import BadRequestError, UnsupportedError
-from ozgemm_server.service.transfers import StalledError
+from ozgemm_server.service.patience import BusyError, StalledError
 
 
-class TokenError(Exception):
-    """The bearer token is missing or wrong."""
+class DrainingError(Exception):
+    def __str__(self) -> str:
+        return "the server is stopping"
 
 
-class BusyError(Exception):
-    """The server takes no more calls for now."""
+class Status(NamedTuple):
+    code: StatusCode = StatusCode.OK
+    details: str = ""
+    cause: str = ""  # of UNAVAILABLE
 
 
 _CODES: dict[type[BaseException], StatusCode] = {
@@ -28,17 +35,20 @@ _CODES: dict[type[BaseException], StatusCode] = {
     HostMemoryError: StatusCode.RESOURCE_EXHAUSTED,
     DeviceMemoryError: StatusCode.RESOURCE_EXHAUSTED,
     StalledError: StatusCode.ABORTED,
-    BusyError: StatusCode.UNAVAILABLE,
-    DeviceLostError: StatusCode.UNAVAILABLE,
+}
+_CAUSES: dict[type[BaseException], str] = {
+    BusyError: wire.FULL,
+    DrainingError: wire.DRAINING,
+    DeviceLostError: wire.DEVICE_FAULT,
 }
 
 
-def status_of(error: Exception) -> tuple[StatusCode, str]:
+def status_of(error: Exception) -> Status:
     if isinstance(error, MemoryError):
-        return (
-            StatusCode.RESOURCE_EXHAUSTED,
-            "the machine has less free memory than --host-memory allows",
-        )
+        details = "the machine has less free memory than --host-memory allows"
+        return Status(StatusCode.RESOURCE_EXHAUSTED, details)
+    if cause := _CAUSES.get(type(error)):
+        return Status(StatusCode.UNAVAILABLE, str(error), cause)
     if code := _CODES.get(type(error)):
-        return code, str(error)
-    return StatusCode.INTERNAL, f"the server failed with {type(error).__name__}"
+        return Status(code, str(error))
+    return Status(StatusCode.INTERNAL, f"the server failed with {type(error).__name__}")

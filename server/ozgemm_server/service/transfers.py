@@ -13,19 +13,11 @@ from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.service.aio_leaks import run_to_end
 from ozgemm_server.service.headers import BadRequestError
 from ozgemm_server.service.metrics import Metrics
+from ozgemm_server.service.patience import Patience
 
 M = TypeVar("M", bound=Message)
 
 _HEARTBEAT_SECONDS = 0.5
-# The idle limit starts again after this many bytes, so that a trickle cannot hold memory for ever.
-_LEAST_PROGRESS = 1 << 16
-
-
-class StalledError(Exception):
-    """The client stopped sending or reading."""
-
-    def __init__(self, what: str, seconds: float) -> None:
-        super().__init__(f"the {what} made no progress for {seconds:g} s")
 
 
 def _parse(kind: type[M], message: bytes) -> M:
@@ -40,12 +32,9 @@ async def _let_cancellation_arrive() -> None:
     await asyncio.sleep(0.05)
 
 
-async def first_message(context: Any, kind: type[M], idle_seconds: float) -> M:
-    try:
-        async with asyncio.timeout(idle_seconds):
-            message = await run_to_end(context.read())
-    except TimeoutError:
-        raise StalledError("upload", idle_seconds) from None
+async def first_message(context: Any, kind: type[M], patience: Patience) -> M:
+    patience.await_transfer("upload")
+    message = await run_to_end(context.read())
     if message is grpc.aio.EOF:
         await _let_cancellation_arrive()
         message = b""
@@ -72,12 +61,12 @@ class Transfer(Protocol):
 class UnaryTransfer:
     most_bytes: int | None = wire.MOST_UNARY_BYTES
 
-    def __init__(self, context: Any, metrics: Metrics, idle_seconds: float) -> None:
-        self._context, self._metrics, self._idle_seconds = context, metrics, idle_seconds
+    def __init__(self, context: Any, metrics: Metrics, patience: Patience) -> None:
+        self._context, self._metrics, self._patience = context, metrics, patience
         self.response = b""
 
     async def header(self) -> pb.Header:
-        request = await first_message(self._context, pb.RunUnaryRequest, self._idle_seconds)
+        request = await first_message(self._context, pb.RunUnaryRequest, self._patience)
         self._data = request.data
         return request.header
 
@@ -104,8 +93,8 @@ class StreamTransfer:
 
     most_bytes: int | None = None
 
-    def __init__(self, context: Any, metrics: Metrics, idle_seconds: float) -> None:
-        self._context, self._metrics, self._idle_seconds = context, metrics, idle_seconds
+    def __init__(self, context: Any, metrics: Metrics, patience: Patience) -> None:
+        self._context, self._metrics, self._patience = context, metrics, patience
         self._first = wire.Chunk(0, memoryview(b""))
         self._phase: pb.Phase = pb.PHASE_QUEUE
         self._fraction: Callable[[], float] = float
@@ -117,7 +106,7 @@ class StreamTransfer:
         return run_to_end(self._context.write(message))
 
     async def header(self) -> pb.Header:
-        request = await first_message(self._context, pb.RunRequest, self._idle_seconds)
+        request = await first_message(self._context, pb.RunRequest, self._patience)
         self._first = wire.Chunk(request.offset, memoryview(request.data))
         self._heartbeat = asyncio.create_task(self._beat())
         return request.header
@@ -145,10 +134,8 @@ class StreamTransfer:
         self._wake.set()
         if heartbeat := self._heartbeat:
             self._heartbeat = None
-            try:
-                await asyncio.wait_for(heartbeat, self._idle_seconds)
-            except TimeoutError:
-                raise StalledError("download", self._idle_seconds) from None
+            self._patience.await_transfer("download")
+            await heartbeat
 
     async def _read_chunk(self) -> wire.Chunk | None:
         message = await run_to_end(self._context.read())
@@ -162,39 +149,29 @@ class StreamTransfer:
         return wire.Chunk(request.offset, memoryview(request.data))
 
     async def upload(self, arrays: list[wire.Array]) -> None:
-        filler, loop = wire.Filler(arrays), asyncio.get_running_loop()
+        filler = wire.Filler(arrays)
         self.enter(pb.PHASE_UPLOAD, lambda: filler.received / max(filler.expected, 1))
+        self._patience.await_transfer("upload")
         chunk: wire.Chunk | None = self._first
-        milestone = _LEAST_PROGRESS
-        try:
-            async with asyncio.timeout(self._idle_seconds) as limit:
-                while chunk:
-                    _checked(filler.add, *chunk)
-                    self._metrics.received_bytes.inc(len(chunk.data))
-                    if filler.received >= milestone:
-                        milestone = filler.received + _LEAST_PROGRESS
-                        limit.reschedule(loop.time() + self._idle_seconds)
-                    chunk = await self._read_chunk()
-        except TimeoutError:
-            raise StalledError("upload", self._idle_seconds) from None
+        while chunk:
+            _checked(filler.add, *chunk)
+            self._metrics.received_bytes.inc(len(chunk.data))
+            self._patience.note_moved(len(chunk.data))
+            chunk = await self._read_chunk()
         if filler.received < filler.expected:
             await _let_cancellation_arrive()
         _checked(filler.finish)
 
     async def download(self, arrays: list[wire.Array], outcome: pb.Outcome) -> None:
         await self.quieten()
-        offset, loop = 0, asyncio.get_running_loop()
+        self._patience.await_transfer("download")
+        offset = 0
         try:
-            async with asyncio.timeout(self._idle_seconds) as limit:
-                for piece in (
-                    piece for array in arrays for piece in wire.pieces(array, array.dtype)
-                ):
-                    await self._write(wire.encode_chunk(offset, piece))
-                    offset += len(piece)
-                    self._metrics.sent_bytes.inc(len(piece))
-                    limit.reschedule(loop.time() + self._idle_seconds)
-                await self._write(pb.RunResponse(outcome=outcome).SerializeToString())
-        except TimeoutError:
-            raise StalledError("download", self._idle_seconds) from None
+            for piece in (piece for array in arrays for piece in wire.pieces(array, array.dtype)):
+                await self._write(wire.encode_chunk(offset, piece))
+                offset += len(piece)
+                self._metrics.sent_bytes.inc(len(piece))
+                self._patience.note_moved(len(piece))
+            await self._write(pb.RunResponse(outcome=outcome).SerializeToString())
         except grpc.aio.BaseError:
             raise asyncio.CancelledError from None  # the server has stopped

@@ -140,6 +140,33 @@ def test_a_client_works_on_both_sides_of_a_fork(start_server):
     ]
 
 
+@pytest.mark.parametrize("phase", ["upload", "download"])
+def test_a_fork_during_a_call_spoils_neither_side(start_server, phase):
+    server = start_server()
+    program = """if True:
+        import multiprocessing, sys, threading, numpy as np, ozgemm
+        from concurrent.futures import ThreadPoolExecutor
+        oz, ones = ozgemm.OzClient(sys.argv[1], retry_seconds=0), np.ones((1500, 1500))
+        reached, forked = threading.Event(), threading.Event()
+        def watch(step):
+            if step.phase == sys.argv[2]:
+                reached.set(), forked.wait()
+        def corner(i):
+            return oz.dgemm(ones[:400] * i, ones[:, :9], timeout=30)[0, 0]
+        with ThreadPoolExecutor(1) as thread:
+            pending = thread.submit(oz.dgemm, ones, ones, splits=2, progress=watch, timeout=60)
+            assert reached.wait(30)
+            with multiprocessing.get_context("fork").Pool(2) as pool:
+                forked.set()
+                print(*pool.map_async(corner, [1, 2]).get(40), pending.result().min())
+    """
+    with python(program, server.address, phase) as user:
+        try:
+            assert user.communicate(timeout=50)[0].split() == ["1500.0", "3000.0", "1500.0"]
+        finally:
+            user.kill()
+
+
 def test_ctrl_c_stops_the_call(start_server):
     server = start_server()
     program = """if True:

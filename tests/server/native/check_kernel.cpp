@@ -25,9 +25,9 @@ static bool is_exact(i64 m, i64 n, i64 k, int least, int most) {
           b[j * k + d] ^ kBias;
   }
   std::vector<i64> totals(m * n);
-  const i32 stop = 0;
+  Signals signals{};
   const Product product{{}, 0, 1, {}};
-  oz_multiply({2, &stop}, left, right, &product, 1, {nullptr, totals.data(), n, 0}, false);
+  oz_multiply({2, &signals, 0}, left, right, &product, 1, {nullptr, totals.data(), n, 0}, false);
   for (i64 entry = 0; entry < m * n; ++entry)
     for (i64 d = 0; d < k; ++d) totals[entry] -= a[entry / n * k + d] * b[entry % n * k + d];
   return totals == std::vector<i64>(m * n);

@@ -8,7 +8,7 @@ import pytest
 
 from harness.compiling import NATIVE, ROOT
 from harness.devices import cuda_model
-from ozgemm_server.devices import libraries, records
+from ozgemm_server.devices import libraries, records, watch
 
 _SCALARS = {"d": "double", "h": "i16", "i": "i32", "l": "i64", "I": "u32", "L": "u64"}
 _CONSTANTS = {
@@ -58,7 +58,7 @@ CPU_HEADERS = "cpu/multiply.h", "arithmetic/profile.h"
 def test_the_shared_and_the_cpus_records():
     tables = {"Profile": records.PROFILE, "Scale": records.SCALE}
     mirrors = {name: np.ctypeslib.as_ctypes_type(dtype) for name, dtype in tables.items()}
-    mirrors |= structures(records) | structures(libraries)
+    mirrors |= structures(records) | structures(libraries) | structures(watch)
     assert len(mirrors) >= 11
     assert compiler_objections(CPU_HEADERS, mirrors) == ""
 

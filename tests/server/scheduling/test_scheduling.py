@@ -2,22 +2,27 @@
 
 import asyncio
 import mmap
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from harness.devices import multiply, open_device
 from harness.operands import operands
-from ozgemm_server.devices.interface import Watch
+from ozgemm_server.scheduling.accounts import Account
 from ozgemm_server.scheduling.buffers import Buffers
+from ozgemm_server.scheduling.lanes import Lane, Role, Worker
 from ozgemm_server.scheduling.ledger import HostMemoryError, Ledger
 from ozgemm_server.scheduling.machine import usable_memory, usable_processors
-from ozgemm_server.scheduling.workers import Lane, Worker, Workers
+from ozgemm_server.scheduling.workers import Claim, Workers
+from ozgemm_server.service.access import Access
 from ozgemm_server.service.settings import StartupError, parse_settings
 
+ONE = Account()
 
-async def asking(ledger, size):
-    task = asyncio.create_task(ledger.reserve(size))
+
+async def asking(ledger, size, account=ONE):
+    task = asyncio.create_task(ledger.reserve(size, account))
     await asyncio.sleep(0)
     return task
 
@@ -25,7 +30,7 @@ async def asking(ledger, size):
 def test_small_calls_pass_a_large_one_but_cannot_starve_it():
     async def scenario():
         ledger = Ledger(100)
-        running, large = await ledger.reserve(50), await asking(ledger, 80)
+        running, large = await ledger.reserve(50, ONE), await asking(ledger, 80)
         passing, held_back = await asking(ledger, 15), await asking(ledger, 15)
         assert (large.done(), passing.done(), held_back.done()) == (False, True, False)
         ledger.release(running)
@@ -38,12 +43,12 @@ def test_small_calls_pass_a_large_one_but_cannot_starve_it():
 def test_a_waiter_is_refused_once_resident_matrices_leave_it_no_hope():
     async def scenario():
         ledger = Ledger(100)
-        putting, waiting = await ledger.reserve(60), await asking(ledger, 70)
+        putting, waiting = await ledger.reserve(60, ONE), await asking(ledger, 70)
         ledger.keep(putting, 40)
         ledger.release(putting)
         with pytest.raises(HostMemoryError, match="hold 40"):
             await waiting
-        ledger.release_kept(40)
+        ledger.release_kept(40, ONE)
         assert (ledger.reserved, ledger.waiting) == (0, 0)
 
     asyncio.run(scenario())
@@ -51,7 +56,7 @@ def test_a_waiter_is_refused_once_resident_matrices_leave_it_no_hope():
 
 def test_the_limit_holds_and_all_comes_back_under_random_cancellation(rng):
     async def call(ledger, size, turns):
-        reservation = await ledger.reserve(size)
+        reservation = await ledger.reserve(size, ONE)
         try:
             for _ in range(turns):
                 assert ledger.reserved <= ledger.limit
@@ -81,7 +86,7 @@ def test_idle_buffers_are_reused_but_yield_to_the_ledger():
         buffers = Buffers(ledger)
         first, second = buffers.take(wanted * 2)
         buffers.give_back([first, second])
-        await ledger.reserve(16 << 20)
+        await ledger.reserve(16 << 20, ONE)
         assert np.shares_memory(buffers.take(wanted)[0], first)
         assert not np.shares_memory(buffers.take(wanted)[0], second)
 
@@ -99,13 +104,19 @@ def test_idle_buffers_are_reused_but_yield_to_the_ledger():
             "sys/fs/cgroup/pod/cpu.max": "50000 100000",
         },
         {
+            "proc/self/cgroup": "0::/unit",
+            "sys/fs/cgroup/unit/memory.max": "1073741824",
+            "sys/fs/cgroup/unit/memory.high": "536870912",
+            "sys/fs/cgroup/unit/cpu.max": "100000 100000",
+        },
+        {
             "proc/self/cgroup": "5:memory:/docker/abc\n4:cpu,cpuacct:/docker/abc\n1:name=systemd:/",
             "sys/fs/cgroup/memory/memory.limit_in_bytes": "536870912",
             "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "100000",
             "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
         },
     ],
-    ids=["version 2", "version 1"],
+    ids=["version 2", "memory.high", "version 1"],
 )
 def test_defaults_follow_the_cgroup(tmp_path, files):
     assert usable_memory(tmp_path) > 512 << 20
@@ -148,12 +159,12 @@ def test_a_flag_beats_its_variable():
 )
 def test_a_bad_setting_is_named(flag, cause):
     with pytest.raises(StartupError, match=cause):
-        parse_settings([flag], {})
+        Access(parse_settings([flag], {}))
 
 
 def test_a_trim_gives_back_the_working_memory_that_recent_products_left_alone(rng):
     device = open_device("cpu", 32 << 20)
-    workers = Workers([Worker(Lane(device, False), Lane(open_device("cpu"), True), None)])
+    workers = Workers([Worker((Lane(lambda: device, Role.MAIN),), None)])
     memory = np.frombuffer(device._memory, np.uint8)  # a page that was given back reads as zeros
 
     def run(n):
@@ -172,11 +183,46 @@ def test_a_trim_gives_back_the_working_memory_that_recent_products_left_alone(rn
 
 def test_a_trim_leaves_a_running_product_alone():
     device = open_device("cpu")
-    workers = Workers([Worker(Lane(device, False), Lane(open_device("cpu"), True), None)])
+    workers = Workers([Worker((Lane(lambda: device, Role.MAIN),), None)])
 
     def product(_):
         device._memory[-1] = 7
         workers.trim()
         return device._memory[-1]
 
-    assert asyncio.run(workers.run(product, 1 << 40, Watch())) == 7
+    assert asyncio.run(workers.run(product, Claim(ONE, 1 << 40), int)) == 7
+
+
+def test_memory_goes_first_to_the_client_that_holds_least():
+    async def scenario():
+        ledger, greedy = Ledger(100), Account()
+        running = [await ledger.reserve(50, greedy) for _ in range(2)]
+        earlier, later = await asking(ledger, 50, greedy), await asking(ledger, 50, Account())
+        ledger.release(running[0])
+        await later
+        assert not earlier.done()
+
+    asyncio.run(scenario())
+
+
+def test_clients_get_equal_time_and_cannot_save_it_up(monkeypatch):
+    now, order = [0.0], []
+    monkeypatch.setattr("ozgemm_server.scheduling.workers.time", Mock(perf_counter=lambda: now[0]))
+    workers = Workers([Worker((Lane(lambda: open_device("cpu"), Role.MAIN),), None)])
+
+    def call(account, seconds):
+        def task(_):
+            order.append(account.name)
+            now[0] += seconds
+
+        return workers.run(task, Claim(account, 1 << 40), int)
+
+    async def scenario():
+        long, short = Account("L"), Account("s")
+        await call(long, 1000)
+        await asyncio.gather(
+            *[call(long, 3.5) for _ in range(3)], *[call(short, 1) for _ in range(8)]
+        )
+
+    asyncio.run(scenario())
+    assert "".join(order) == "L" + "Lssss" + "Lsss" + "Ls"

@@ -5,15 +5,13 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import grpc
 import numpy as np
 import pytest
-from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from harness.calls import health, long_call
 from harness.devices import same_bits
-from harness.operands import slow_pair
 from harness.servers import (
     ENVIRONMENT,
     SERVICE,
@@ -27,41 +25,6 @@ from harness.servers import (
 from ozgemm import DeadlineError, MemoryLimitError, UnavailableError
 from ozgemm.reference.matrices import spread
 from ozgemm.v1 import gemm_pb2 as pb
-
-
-class EnoughError(Exception):
-    pass
-
-
-@contextmanager
-def long_call(server):
-    """Occupies the device, and yields the call's future."""
-    computing, enough = threading.Event(), threading.Event()
-
-    def watch(step):
-        if step.phase == "compute":
-            computing.set()
-        if enough.is_set():
-            raise EnoughError
-
-    with server.client(retry_seconds=0) as oz, ThreadPoolExecutor(1) as pool:
-        pending = pool.submit(oz.matmul_dd, *slow_pair(), progress=watch)
-        try:
-            assert computing.wait(60)
-            yield pending
-        finally:
-            enough.set()
-
-
-def health(server):
-    with grpc.insecure_channel(server.address) as channel:
-        status = (
-            health_pb2_grpc.HealthStub(channel)
-            .Check(health_pb2.HealthCheckRequest(), timeout=10)
-            .status
-        )
-    return health_pb2.HealthCheckResponse.ServingStatus.Name(status)
-
 
 # A stream that the server is still busy with in each phase, until the client goes.
 VICTIM = """if True:
@@ -161,8 +124,10 @@ def test_small_calls_health_and_metrics_do_not_wait_for_a_long_call(start_server
         assert same_bits(client.dgemm(a, a), oz.dgemm(a, a))
         assert health(server) == "SERVING"
         with pytest.raises(DeadlineError) as late:
-            client.dgemm(np.ones((1100, 1100)), np.ones((1100, 1100)), timeout=1.5)
-        assert server.line_for(late.value.request_id)["code"] == "DEADLINE_EXCEEDED"
+            client.matmul(np.ones((2200, 2200)), np.ones((2200, 2200)), splits=9, timeout=1.5)
+        line = server.line_for(late.value.request_id)
+        assert line["code"] == "DEADLINE_EXCEEDED"
+        assert line["seconds"]["queue"] > 0.1
         assert server.metric("requests_in_flight") == 1
         stream, done = held_open(multiply_header((1, 1), (1, 1)))
         next(second := server.raw_run(stream))

@@ -8,8 +8,10 @@ from prometheus_client import generate_latest
 from ozgemm.protocol.reports import PHASES
 from ozgemm.reference.matrices import spread
 from ozgemm_server.devices.power import NvmlSensor, rapl_sensor
+from ozgemm_server.scheduling.accounts import Accounts
+from ozgemm_server.scheduling.lanes import Lane, Role, Worker
 from ozgemm_server.scheduling.ledger import Ledger
-from ozgemm_server.scheduling.workers import Lane, Worker, Workers
+from ozgemm_server.scheduling.workers import Workers
 from ozgemm_server.service.metrics import Metrics
 
 
@@ -37,8 +39,12 @@ def test_the_counters_count_what_was_done(start_server, rng):
 
 
 def exported(device, sensor):
-    worker = Worker(Lane(device, False), Lane(device, True), sensor)
-    lines = generate_latest(Metrics(Ledger(1), Workers([worker])).registry).decode().splitlines()
+    worker = Worker((Lane(lambda: device, Role.MAIN),), sensor)
+    lines = (
+        generate_latest(Metrics(Ledger(1), Workers([worker]), Accounts(), ()).registry)
+        .decode()
+        .splitlines()
+    )
     return [line for line in lines if line.startswith(("ozgemm_power", "ozgemm_energy"))]
 
 

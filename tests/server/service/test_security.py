@@ -1,11 +1,13 @@
 import ipaddress
 import pickle
+import signal
 
 import grpc
 import numpy as np
 import pytest
 from cryptography import x509
 
+from harness.calls import long_call
 from harness.certificates import certificate
 from harness.servers import SERVICE, held_open, multiply_header, run_command, wait_until
 from ozgemm import AuthenticationError, OzClient, OzError, Tls
@@ -59,7 +61,7 @@ def test_the_token_does_not_leave_the_machine_in_clear_text():
     remote = Endpoint("192.0.2.1:50051", "gpu-host:50051", "gpu-host:50051")  # never dialled
     with pytest.raises(AuthenticationError, match="clear text"):
         Servers("gpu-host:50051", TOKEN, None).metadata(remote, "id")
-    assert len(Servers("gpu-host:50051", TOKEN, True).metadata(remote, "id")) == 2
+    assert "authorization" in dict(Servers("gpu-host:50051", TOKEN, True).metadata(remote, "id"))
 
 
 def test_tls(start_server, files):
@@ -121,3 +123,23 @@ def test_a_clients_text_cannot_forge_a_log_line(server):
     assigned = dict(caught.value.trailing_metadata())["x-request-id"]
     assert server.line_for(assigned)["code"] == "INVALID_ARGUMENT"
     assert "FORGED" not in server.log_path.read_text()
+
+
+def test_sighup_brings_in_new_certificates_and_cuts_no_call(start_server, files):
+    server = start_server(f"--tls-cert={files}/server.pem", f"--tls-key={files}/server.key")
+    old, new = (Tls(ca=files / f"{x}.pem", server_name="localhost") for x in ("ca", "new-ca"))
+
+    def reload(count):
+        server.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: len(server.logged("reloaded")) == count)
+
+    with long_call(server, tls=old) as pending:
+        certificate(files, "server", certificate(files, "new-ca"), [x509.DNSName("localhost")])
+        reload(1)
+        with pytest.raises(AuthenticationError):
+            server.client(tls=old).info()
+        (files / "server.key").write_bytes((files / "client.key").read_bytes())
+        reload(2)
+        assert server.logged("old contents stay")
+        assert (server.client(tls=new).dgemm(EYE, EYE) == EYE).all()
+        assert not pending.done()

@@ -18,11 +18,11 @@ from ozgemm_server.devices.interface import (
     DeviceUnavailableError,
     Operand,
     Output,
-    Watch,
     length,
     spans,
 )
 from ozgemm_server.devices.records import Lines
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import MINIMUM_BYTES, DeviceMemoryError, Workspace
 
 _STACK_BYTES = 16 << 20

@@ -22,7 +22,6 @@ from ozgemm_server.devices.interface import (
     Recipe,
     Side,
     Tile,
-    Watch,
     length,
     spans,
 )
@@ -37,6 +36,7 @@ from ozgemm_server.devices.records import (
     Sums,
 )
 from ozgemm_server.devices.rounding import ceil_div, round_up
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Workspace
 
 # Every array that cuBLAS sees stays below 2^31 elements.

@@ -4,9 +4,10 @@ from ctypes import Structure, c_int64, c_void_p
 
 from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.cuda.windows import Windows
-from ozgemm_server.devices.interface import Tile, Watch, spans
+from ozgemm_server.devices.interface import Tile, spans
 from ozgemm_server.devices.records import Result
 from ozgemm_server.devices.rounding import ceil_div
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Workspace
 
 _CARRIED_BYTES = 1112

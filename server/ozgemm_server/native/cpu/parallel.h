@@ -13,11 +13,24 @@
 
 namespace oz {
 
+// Shared with the thread that waits for the step.
+struct Signals {
+  i32 stop;   // it sets this to abandon the step
+  i32 pulse;  // it clears this, and takes a step that does not set it again for hung
+  i64 done, tasks;
+};
+
 struct Team {
   i64 threads;
-  const i32* stop;  // another thread sets it to abandon the step
+  Signals* signals;
+  i64 counts_tasks;
 
-  bool stopped() const { return __atomic_load_n(stop, __ATOMIC_RELAXED); }
+  // Any loop that can run for seconds must ask.
+  bool stopped() const {
+    if (!__atomic_load_n(&signals->pulse, __ATOMIC_RELAXED))
+      __atomic_store_n(&signals->pulse, 1, __ATOMIC_RELAXED);
+    return __atomic_load_n(&signals->stop, __ATOMIC_RELAXED);
+  }
 };
 
 // What a step returns in place of its count.
@@ -36,8 +49,12 @@ i64 run_tasks(const Team& team, i64 tasks, double cycles, Run run) {
   const auto work = [&] {
     const std::unique_ptr<Scratch> scratch(new (std::nothrow) Scratch);
     if (!scratch) return;
-    for (i64 task; (task = next++) < tasks && !team.stopped();) total += run(task, *scratch);
+    for (i64 task; (task = next++) < tasks && !team.stopped();) {
+      total += run(task, *scratch);
+      if (team.counts_tasks) __atomic_fetch_add(&team.signals->done, 1, __ATOMIC_RELAXED);
+    }
   };
+  if (team.counts_tasks) team.signals->tasks = tasks;
   std::vector<std::thread> others;
   try {
     for (i64 t = 1; t < lesser(wanted, tasks); ++t) others.emplace_back(work);

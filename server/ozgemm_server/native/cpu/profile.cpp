@@ -30,10 +30,10 @@ struct Across {
   i64 largest[kWords], finest[kWords], shift[kWords];
   u64 nonzeros[kWords], sum[kWords], squares[kWords];
 
-  void profile(const Lines& x, i64 first, i64 count, Profile* out) {
+  void profile(const Team& team, const Lines& x, i64 first, i64 count, Profile* out) {
     const i64 words = count * x.parts, other_part = x.parts - 1;
     *this = {};
-    for (i64 d = 0; d < x.depth; ++d) {
+    for (i64 d = 0; d < x.depth && !team.stopped(); ++d) {
       const u64* row = x.at(first, d);
       OZ_LANES
       for (i64 w = 0; w < words; ++w) {
@@ -46,7 +46,7 @@ struct Across {
       largest[w] = greater(largest[w], largest[w ^ other_part]);
       shift[w] = grid_shift(largest[w]);
     }
-    for (i64 d = 0; d < x.depth; ++d) {
+    for (i64 d = 0; d < x.depth && !team.stopped(); ++d) {
       const u64* row = x.at(first, d);
       OZ_LANES
       for (i64 w = 0; w < words; ++w) {
@@ -92,7 +92,7 @@ OZ_EXPORT i64 oz_profile(const Team& team, const Lines& x, Profile* out) {
   const i64 step = along ? ceil_div(1 << 14, x.depth) : lesser(Across::kWords / x.parts, share);
   const auto run = [&](i64 task, Across& across) {
     const i64 first = task * step, count = lesser(step, x.count - first);
-    if (!along) return across.profile(x, first, count, out + first), 0;
+    if (!along) return across.profile(team, x, first, count, out + first), 0;
     for (i64 line = first; line < first + count; ++line)
       out[line] = profile_along(x.at(line, 0), x.depth * x.parts);
     return 0;

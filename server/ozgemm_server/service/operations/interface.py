@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ozgemm.protocol.wire import Array
-from ozgemm_server.devices.interface import Device, Watch
+from ozgemm_server.devices.interface import Device
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.product import Work
 from ozgemm_server.scheduling.buffers import Layout
 from ozgemm_server.scheduling.residents import Stored, bookkeeping_bytes
@@ -20,6 +21,7 @@ class Operation(ABC):
     outputs: Sequence[Layout]
     keep = False  # whether the outputs stay, in place of being sent
     scratch_bytes = 0
+    is_served_while_draining = False
 
     @abstractmethod
     def output_arrays(self, uploaded: list[Array], made: list[Array]) -> list[Array]: ...
@@ -44,7 +46,7 @@ class Operation(ABC):
 class Computation(Operation):
     """An operation whose outputs a device makes."""
 
-    effort: int  # in multiply-adds
+    effort: int  # in INT8 multiply-adds
     flops = 0
 
     @abstractmethod

@@ -5,7 +5,8 @@ from typing import Any
 
 from ozgemm.protocol.wire import Array
 from ozgemm.v1 import gemm_pb2 as pb
-from ozgemm_server.devices.interface import Device, Operand, Output, Watch
+from ozgemm_server.devices.interface import Device, Operand, Output
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine import modes
 from ozgemm_server.engine.gemm import Gemm, effort, host_overhead, run_gemm
 from ozgemm_server.engine.product import Work
@@ -39,7 +40,8 @@ class Multiply(Computation):
         if product.alpha and (entries := prod(product.shape)):
             self.scratch_bytes += host_overhead(m, n, product.depth, product.mode)
             self.flops = (8 if product.dtype.kind == "c" else 2) * entries * product.depth
-        self.effort = effort(prod(stack), m, n, product.depth, product.mode)
+        parts = product.dtype.itemsize // 8
+        self.effort = effort(prod(stack), m, n, product.depth, parts, product.mode)
 
     def compute(
         self, device: Device, uploaded: list[Array], made: list[Array], watch: Watch

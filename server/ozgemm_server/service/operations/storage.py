@@ -18,7 +18,7 @@ class Put(Operation):
 
 
 class Get(Operation):
-    name = "get"
+    name, is_served_while_draining = "get", True
 
     def __init__(self, message: pb.Get, borrow: Borrow) -> None:
         self._array = borrow(message.handle).array

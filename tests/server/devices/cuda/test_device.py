@@ -9,8 +9,8 @@ import pytest
 
 import host_cuda
 from harness.devices import cuda_model, multiply, open_device, same_bits
-from harness.servers import run_command
-from ozgemm import UnavailableError
+from harness.servers import run_command, wait_until
+from ozgemm import OzClient, ServerError, UnavailableError
 from ozgemm.reference.matrices import spread
 from ozgemm_server.devices.interface import DeviceLostError, DeviceUnavailableError
 from ozgemm_server.devices.records import Planes
@@ -59,6 +59,22 @@ def test_a_poisoned_context_fails_the_call_and_ends_the_process(model, start_ser
     ):
         gpu.dgemm(*pair)
     assert server.process.wait(20) == 1
+
+
+def test_a_call_that_faults_a_gpu_is_tried_only_once_more(model, start_server):
+    with ThreadPoolExecutor(3) as pool:
+        servers = list(
+            pool.map(lambda _: start_server("--device=cuda:0", module="host_cuda"), "abc")
+        )
+    for server in servers:
+        server.process.send_signal(signal.SIGUSR1)
+    with (
+        OzClient([server.address for server in servers], retry_seconds=1) as oz,
+        pytest.raises(ServerError, match="second device"),
+    ):
+        oz.dgemm(np.ones((400, 400)), np.ones((400, 400)))
+    wait_until(lambda: sum(server.process.poll() == 1 for server in servers) == 2)
+    assert sorted(bool(server.logged("has failed")) for server in servers) == [False, True, True]
 
 
 def test_operands_go_up_once_and_the_result_comes_down_once(model, pair):

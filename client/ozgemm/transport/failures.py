@@ -1,0 +1,126 @@
+"""What a failed attempt means: for the caller, and for where to try next."""
+
+import re
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any
+
+from grpc import StatusCode
+
+from ozgemm import errors
+from ozgemm.protocol import wire
+
+
+class Kind(Enum):
+    FINAL = auto()  # any server would say the same
+    REFUSED = auto()  # this server always will, but another might not
+    FULL = auto()
+    DRAINING = auto()
+    DEVICE_FAULT = auto()
+    UNREACHABLE = auto()
+
+
+_REFUSALS = {
+    StatusCode.UNAUTHENTICATED: (
+        errors.AuthenticationError,
+        "Pass the server's token as token= or --token-file",
+    ),
+    StatusCode.PERMISSION_DENIED: (
+        errors.AuthenticationError,
+        "Check the token and any proxy's rules",
+    ),
+    StatusCode.RESOURCE_EXHAUSTED: (
+        errors.MemoryLimitError,
+        "Multiply in blocks, as ozgemm.dask.matmul does",
+    ),
+    StatusCode.UNIMPLEMENTED: (
+        errors.RequestError,
+        "Check that this is an ozgemm server as new as the client",
+    ),
+}
+_FINAL = {
+    StatusCode.DEADLINE_EXCEEDED: (errors.DeadlineError, "Allow a longer timeout"),
+    StatusCode.ABORTED: (
+        errors.DeadlineError,
+        "Check the network, or the server's --idle-seconds and --min-rate",
+    ),
+    StatusCode.INVALID_ARGUMENT: (errors.RequestError, ""),
+    StatusCode.NOT_FOUND: (errors.StaleHandleError, "Put the matrix again"),
+}
+_CAUSES = {wire.DRAINING: Kind.DRAINING, wire.DEVICE_FAULT: Kind.DEVICE_FAULT}
+
+# gRPC gives UNAVAILABLE for every failure to connect, and tells them apart only in words.
+_NO_SUCH_NAME = re.compile(r"errors resolving|DNS resolution|lookup failed", re.I)
+_BAD_CERTIFICATE = re.compile(
+    r"certificate.verif|(bad|unknown|expired).certificate|certificate.(required|expired|unknown)"
+    r"|peer name|hostname verif",
+    re.I,
+)
+_SILENT = re.compile(
+    r"ping timeout|keepalive|timed out|timeout occurred|before receiving SET", re.I
+)
+_NOT_LISTENING = (
+    "Check that `ozgemm serve` runs there, and that both sides use TLS or neither does; "
+    "a server with --tls-client-ca also needs a client certificate that it trusts"
+)
+
+
+@dataclass
+class Failure:
+    kind: Kind
+    error_type: type[errors.OzError]
+    address: str
+    details: str
+    advice: str
+    answered: bool = False  # whether the status is the server's own, rather than gRPC's
+    was_silent: bool = False  # whether it took seconds of waiting to learn of it
+
+    def error(self, request_id: str) -> errors.OzError:
+        sentences = ". ".join(filter(None, [self.details.rstrip("."), self.advice]))
+        error = self.error_type(f"{self.address}: {sentences}. [request {request_id}]")
+        error.request_id = request_id
+        return error
+
+
+def _cause(details: str, trailers: dict[str, str]) -> Kind:
+    if wire.CAUSE in trailers:
+        return _CAUSES.get(trailers[wire.CAUSE], Kind.FULL)
+    # Version 0.1 has only its words.
+    if "has failed" in details:
+        return Kind.DEVICE_FAULT
+    return Kind.DRAINING if "stopping" in details else Kind.FULL
+
+
+def read_failure(rpc_error: Any, address: str) -> Failure:
+    code, details = rpc_error.code(), rpc_error.details() or rpc_error.code().name
+    trailers = dict(iter(rpc_error.trailing_metadata() or ()))  # grpc.aio's is half a mapping
+    answered = wire.REQUEST_ID in trailers
+
+    def failure(kind: Kind, error_type: type[errors.OzError], advice: str) -> Failure:
+        return Failure(kind, error_type, address, details, advice, answered)
+
+    if code in _REFUSALS:
+        return failure(Kind.REFUSED, *_REFUSALS[code])
+    if code == StatusCode.CANCELLED:
+        advice = "The server stopped, or the client was closed"
+        return failure(Kind.UNREACHABLE, errors.UnavailableError, advice)
+    # A proxy reports a lost server by resetting the stream, and grpc.aio as an error of its own.
+    if code == StatusCode.INTERNAL and ("RST_STREAM" in details or "from Core" in details):
+        code, details = StatusCode.UNAVAILABLE, f"the connection was lost ({details[:100]})"
+    if code != StatusCode.UNAVAILABLE:
+        return failure(
+            Kind.FINAL, *_FINAL.get(code, (errors.ServerError, "The server's log has more"))
+        )
+    if answered:
+        return failure(_cause(details, trailers), errors.UnavailableError, "Try again later")
+    if _NO_SUCH_NAME.search(details):
+        return failure(Kind.UNREACHABLE, errors.UnavailableError, "Check the name, and the DNS")
+    if _BAD_CERTIFICATE.search(details):
+        advice = "Check the certificates, and that the server's is for this name"
+        return failure(Kind.REFUSED, errors.AuthenticationError, advice)
+    if _SILENT.search(details):
+        advice = "The server does not answer: it is frozen, or the network drops its packets"
+        return Failure(
+            Kind.UNREACHABLE, errors.UnavailableError, address, details, advice, was_silent=True
+        )
+    return failure(Kind.UNREACHABLE, errors.UnavailableError, _NOT_LISTENING)

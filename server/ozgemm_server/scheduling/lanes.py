@@ -1,0 +1,91 @@
+"""A device's lanes. Each runs one computation at a time, in its own share of the memory."""
+
+import asyncio
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, TypeVar
+
+from ozgemm_server.devices.interface import Device
+from ozgemm_server.devices.power import Reading, Sensor
+
+T = TypeVar("T")
+
+
+class Role(IntEnum):
+    """In the order in which a call prefers them."""
+
+    MAIN = 0
+    EXPRESS = 1  # for small calls, while the main lane is busy
+    SIDE = 2  # for a call that would otherwise wait long for another client's
+
+
+class Lane:
+    def __init__(self, open_device: Callable[[], Device], role: Role) -> None:
+        self.role = role
+        self._errands: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        # A daemon, since Python would wait at exit for a thread that has hung.
+        threading.Thread(target=self._serve, name="lane", daemon=True).start()
+        opened: Future[Device] = Future()
+        self._errands.put(lambda: _settle(opened, *_outcome(open_device)))
+        self.device = opened.result()
+
+    def _serve(self) -> None:
+        while True:
+            self._errands.get()()
+
+    def start(self, task: Callable[[Device], T]) -> asyncio.Future[T]:
+        loop = asyncio.get_running_loop()
+        ended: asyncio.Future[T] = loop.create_future()
+
+        def errand() -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(_settle, ended, *_outcome(task, self.device))
+
+        self._errands.put(errand)
+        return ended
+
+
+def _outcome(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Exception | None]:
+    try:
+        return function(*arguments), None
+    except Exception as error:
+        return None, error
+
+
+def _settle(future: Future[T] | asyncio.Future[T], value: T, error: Exception | None) -> None:
+    if future.done():
+        return
+    if error:
+        future.set_exception(error)
+    else:
+        future.set_result(value)
+
+
+@dataclass(frozen=True)
+class Worker:
+    lanes: tuple[Lane, ...]
+    sensor: Sensor | None
+
+    @property
+    def name(self) -> str:
+        return self.lanes[0].device.name
+
+    @property
+    def description(self) -> str:
+        return self.lanes[0].device.description
+
+    @property
+    def limit(self) -> int:
+        return sum(lane.device.budget for lane in self.lanes)
+
+    @property
+    def reserved(self) -> int:
+        return sum(lane.device.workspace.reserved for lane in self.lanes)
+
+    def read_power(self) -> Reading:
+        return self.sensor.read() if self.sensor else Reading()

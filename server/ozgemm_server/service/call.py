@@ -1,0 +1,143 @@
+"""One call's path, the same for every operation: reserve, upload, compute, download."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from ozgemm.protocol.wire import Array
+from ozgemm.v1 import gemm_pb2 as pb
+from ozgemm_server.devices.interface import Device, DeviceLostError
+from ozgemm_server.engine.product import Work
+from ozgemm_server.scheduling.accounts import Account
+from ozgemm_server.scheduling.buffers import Buffers
+from ozgemm_server.scheduling.holdings import Holdings
+from ozgemm_server.scheduling.ledger import Ledger
+from ozgemm_server.scheduling.residents import Residents
+from ozgemm_server.scheduling.workers import Claim, Workers
+from ozgemm_server.service.headers import BadRequestError
+from ozgemm_server.service.metrics import Metrics
+from ozgemm_server.service.operations.interface import Computation, Operation
+from ozgemm_server.service.operations.kinds import read_operation
+from ozgemm_server.service.patience import Patience
+from ozgemm_server.service.transfers import Transfer
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the calls share."""
+
+    ledger: Ledger
+    buffers: Buffers
+    residents: Residents
+    workers: Workers
+    metrics: Metrics
+
+
+class Call:
+    def __init__(
+        self, resources: Resources, account: Account, transfer: Transfer, patience: Patience
+    ) -> None:
+        self._resources, self._transfer = resources, transfer
+        self.account, self.patience = account, patience
+        self.fields: dict[str, Any] = {"client": account.name}  # for the log
+        self.seconds: dict[str, float] = {}
+        self._holdings = Holdings(resources.ledger, resources.buffers, resources.residents, account)
+        self._phase: str | None = "upload"
+        self._phase_start = time.perf_counter()
+        self._claim: Claim | None = None
+        self._flops = 0
+        self._counted = 0, 0  # flops and INT8 operations
+
+    def _enter(self, phase: str | None) -> None:
+        """None while the device runs, which times its own phases."""
+        start, self._phase_start = self._phase_start, time.perf_counter()
+        if self._phase:
+            self.seconds[self._phase] = self.seconds.get(self._phase, 0) + self._phase_start - start
+        self._phase = phase
+
+    def _queue(self) -> None:
+        self._enter("queue")
+        self._transfer.enter(pb.PHASE_QUEUE)
+        self.patience.await_turn()
+
+    async def read_operation(self) -> Operation:
+        operation = read_operation(await self._transfer.header(), self._holdings.borrow)
+        self.fields.update(operation=operation.name, **operation.log_fields())
+        most = self._transfer.most_bytes
+        if most and max(operation.input_bytes, operation.output_bytes) > most:
+            raise BadRequestError(f"RunUnary carries up to {most} bytes each way; use Run")
+        return operation
+
+    async def perform(self, operation: Operation) -> None:
+        holdings, residents = self._holdings, self._resources.residents
+        self._queue()
+        await holdings.reserve(operation.host_bytes)
+        self._enter("upload")
+        arrays = holdings.allocate([*operation.uploads, *operation.made])
+        uploaded, made = arrays[: len(operation.uploads)], arrays[len(operation.uploads) :]
+        await self._transfer.upload(uploaded)
+        outcome = pb.Outcome()
+        if isinstance(operation, Computation):
+            await self._compute(operation, uploaded, made, outcome.report)
+        self._enter("download")
+        outputs = operation.output_arrays(uploaded, made)
+        if operation.keep:
+            outcome.handles.extend(map(holdings.keep, outputs))
+            outcome.lease_seconds = residents.lease_seconds
+        try:
+            await self._transfer.download([] if operation.keep else outputs, outcome)
+        except BaseException:
+            for handle in outcome.handles:
+                residents.release(handle, self.account)
+            raise
+
+    async def _compute(
+        self, operation: Computation, uploaded: list[Array], made: list[Array], report: pb.Report
+    ) -> None:
+        claim = self._claim = Claim(self.account, operation.effort)
+        self._flops = operation.flops
+
+        def start() -> None:
+            self._enter(None)
+            self._transfer.enter(pb.PHASE_COMPUTE, lambda: claim.watch.reading()[0])
+            self.patience.await_device()
+
+        def compute(device: Device) -> tuple[str, Work, float]:
+            began = time.perf_counter()
+            work = operation.compute(device, uploaded, made, claim.watch)
+            return device.name, work, time.perf_counter() - began
+
+        self._queue()
+        try:
+            name, work, seconds = await self._resources.workers.run(compute, claim, start)
+        except DeviceLostError:
+            self._holdings.forsake_arrays()
+            raise
+        self._count(self._flops, work.int8_operations)
+        self._claim = None
+        self._resources.metrics.repaired_entries.inc(work.repaired_entries)
+        self.seconds.update(work.seconds)
+        self.fields.update(
+            device=name, int8_products=work.int8_products, repaired_entries=work.repaired_entries
+        )
+        report.device, report.compute_seconds = name, seconds
+        report.int8_products = work.int8_products
+        report.splits, report.moduli = work.splits, work.moduli
+        report.repaired_entries, report.working_bytes = work.repaired_entries, work.working_bytes
+        report.phase_seconds.update(self.seconds)
+
+    def _count(self, flops: int, int8_operations: int) -> None:
+        metrics, before = self._resources.metrics, self._counted
+        self._counted = max(flops, before[0]), max(int8_operations, before[1])
+        metrics.flops.inc(self._counted[0] - before[0])
+        metrics.int8_operations.inc(self._counted[1] - before[1])
+
+    def count_work(self) -> None:
+        """Counted only at the end, a long product would show as no work and then a spike."""
+        if self._claim:
+            share, int8_operations = self._claim.watch.reading()
+            self._count(int(share * self._flops), int8_operations)
+
+    def end(self) -> None:
+        self._enter(None)
+        self._holdings.give_back()

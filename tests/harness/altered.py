@@ -1,0 +1,28 @@
+"""`python -m harness.altered serve` is a server with the fault that the variable FAULT names."""
+
+import os
+import signal
+import sys
+import threading
+
+from ozgemm.cli.main import main
+from ozgemm_server.devices.cpu import CpuDevice
+from ozgemm_server.service import server
+
+
+def hang():
+    """After SIGUSR1, no native step returns."""
+    signal.signal(signal.SIGUSR1, lambda *_: setattr(CpuDevice, "run", never_return))
+
+
+def never_return(*_):
+    print('{"message": "hung"}', file=sys.stderr, flush=True)
+    threading.Event().wait()
+
+
+def brief_connections():
+    server._OPTIONS = tuple((dict(server._OPTIONS) | {"grpc.max_connection_age_ms": 30}).items())
+
+
+globals()[os.environ["FAULT"]]()
+sys.exit(main())
