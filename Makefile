@@ -1,12 +1,13 @@
 PYTHON ?= python3
+CUDA ?= cuda13
 SHELL := bash
 BIN := .venv/bin
 SOURCES := pyproject.toml CMakeLists.txt $(shell find client server -type f ! -name '*.pyc' ! -name '*.so')
-NATIVE := $(shell find client server tests -name '*.h' -o -name '*.c' -o -name '*.cpp' -o -name '*.cu')
+NATIVE := $(shell find client server tests -name '*.h' -o -name '*.c' -o -name '*.cpp' -o -name '*.cu' -o -name '*.cuh')
 
 RELEASE := 9a4af7a
 
-.PHONY: demo test lint format stubs image
+.PHONY: demo test lint format stubs image qualify-gpu
 
 demo: .venv/installed
 	$(BIN)/ozgemm demo
@@ -29,6 +30,14 @@ format: .venv/group-lint
 	$(BIN)/ruff check --fix --exit-zero .
 	$(BIN)/ruff format .
 	$(BIN)/clang-format -i $(NATIVE)
+
+# CUDA=cuda12 for a driver before 580. Without a driver it runs on the tests' model.
+qualify-gpu: .venv/installed .venv/group-test
+	if command -v nvidia-smi >/dev/null; then \
+	  $(BIN)/pip uninstall --quiet --yes cupy-cuda12x cupy-cuda13x && \
+	  { [ $(CUDA) = cuda13 ] || $(BIN)/pip uninstall -qy nvidia-cuda-nvrtc nvidia-cuda-runtime; } && \
+	  $(BIN)/pip install --quiet --config-settings=build-dir=build/native ".[$(CUDA)]"; fi
+	$(BIN)/python benchmarks/qualify_gpu.py $(ARGS)
 
 image:
 	deploy/check-image

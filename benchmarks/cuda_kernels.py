@@ -1,88 +1,99 @@
-"""Compiles the CUDA kernels with NVRTC, which needs no GPU, and inspects the code.
+"""What the CUDA device asks of a GPU: its launches and copies, and its compiled kernels.
 
-Fails if a kernel spills registers, or has FP64 in a loop over the moduli.
+Without a GPU it runs on the tests' model, which skips the large launches. With architectures, it
+only compiles. It fails if a kernel spills, loads less than a word, or has FP64 for each modulus.
 """
 
 import argparse
-import re
 import sys
-from dataclasses import dataclass
+import time
+from math import prod
+from pathlib import Path
+from typing import Any
+from unittest import mock
 
-from cupy_backends.cuda.libs import nvrtc
+import numpy as np
 
-from ozgemm_server.devices.cuda.source import OPTIONS, kernel_source
+from measuring import print_table
+from ozgemm.protocol.sizes import format_size, parse_size
+from ozgemm.reference.matrices import spread
+from ozgemm_server.devices.interface import TO_DEVICE, TO_HOST, Operand, Output
+from ozgemm_server.devices.pages import map_pages
+from ozgemm_server.devices.watch import Watch
+from ozgemm_server.engine.gemm import Gemm, run_gemm
 
-ARCHITECTURES = ("sm_75", "sm_80", "sm_89", "sm_90", "sm_120")
-_FP64 = re.compile(r"\b(?:add|sub|mul|fma|div|cvt|setp|min|max|abs)\.[\w.]*f64")
-# A loop over the moduli is one that reads or writes their planes.
-_TOUCHES_PLANES = {
-    "split_real": r"st\.(?:global\.)?[bu]32",
-    "split_complex": r"st\.(?:global\.)?[bu]32",
-    "reconstruct": r"ld\.(?:global\.)?(?:nc\.)?[sub]8",
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+# name: (the shapes of A and B, whether they are complex)
+PRODUCTS = {
+    "square": ((8192, 8192), (8192, 8192), False),
+    "circuit": ((1 << 20, 256), (256, 256), True),
+    "thin": ((8192, 8192), (8192, 1), False),
+    "stack": ((1000, 64, 64), (1000, 64, 64), False),
 }
 
 
-@dataclass(frozen=True)
-class Kernel:
-    name: str
-    registers: int
-    stack_bytes: int
-    spill_bytes: int
-    modulus_loops: int
-    fp64_per_modulus: int
+def _pinned(device: Any, shape: tuple[int, ...], is_complex: bool) -> np.ndarray:
+    """As the server's large buffers are."""
+    dtype = np.dtype(complex if is_complex else float)
+    array = np.ndarray(shape, dtype, map_pages(prod(shape) * dtype.itemsize))
+    device.pin(array)
+    return array
 
 
-def _innermost_loops(ptx: str) -> list[str]:
-    labels = {match[1]: match.start() for match in re.finditer(r"^(\$L\w+):", ptx, re.M)}
-    branches = re.finditer(r"bra(?:\.uni)?\s+(\$L\w+);", ptx)
-    loops = {labels[b[1]]: b.end() for b in branches if labels[b[1]] < b.start()}
-    return [
-        ptx[a:b] for a, b in loops.items() if not any(a < c and d <= b for c, d in loops.items())
-    ]
+def _measure(device: Any, model: Any, a_shape: Any, b_shape: Any, is_complex: bool) -> list[Any]:
+    from cupy.cuda import cublas
+
+    shapes = a_shape, b_shape, (*a_shape[:-1], b_shape[-1])
+    a, b, c = (_pinned(device, shape, is_complex) for shape in shapes)
+    for x in (a, b):
+        block = spread(np.random.default_rng(x.size), (1, min(x.size, 1_000_003)), 1, is_complex)[0]
+        for part in np.split(x.reshape(-1), range(len(block), x.size, len(block))):
+            part[:] = block[: len(part)]
+    launcher, before = device._launcher, dict(device.traffic)
+    with (
+        mock.patch.object(launcher, "launch", wraps=launcher.launch) as kernels,
+        mock.patch.object(
+            cublas, "gemmStridedBatchedEx", wraps=cublas.gemmStridedBatchedEx
+        ) as gemms,
+    ):
+        start = time.perf_counter() - (model.seconds if model else 0)
+        run_gemm(device, Gemm(Operand(a), Operand(b.mT), Output(c)), Watch())
+        seconds = time.perf_counter() - (model.seconds if model else 0) - start
+    copied = (format_size(device.traffic[way] - before[way]) for way in (TO_DEVICE, TO_HOST))
+    return [kernels.call_count, gemms.call_count, *copied, seconds]
 
 
-def inspect(architecture: str) -> list[Kernel]:
-    program = nvrtc.createProgram(kernel_source(), "kernels.cu", [], [])
-    try:
-        # CuPy adds -ftz, which concerns float32 alone.
-        nvrtc.compileProgram(
-            program, [*OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
-        )
-    except nvrtc.NVRTCError as error:
-        raise RuntimeError(nvrtc.getProgramLog(program)) from error
-    log, ptx = nvrtc.getProgramLog(program), nvrtc.getPTX(program).decode()
-    kernels = []
-    for body in ptx.split(".entry ")[1:]:
-        name = body.partition("(")[0]
-        numbers = r"(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
-        found = re.search(rf"properties for {name}\n.*?{numbers}", log, re.S)
-        assert found, log
-        loops = [body] if name == "fold_residues" else []  # launched once a modulus
-        if pattern := _TOUCHES_PLANES.get(name):
-            loops = [loop for loop in _innermost_loops(body) if re.search(pattern, loop)]
-        fp64 = sum(len(_FP64.findall(loop)) for loop in loops)
-        kernels.append(Kernel(name, int(found[3]), int(found[1]), int(found[2]), len(loops), fp64))
-    return kernels
+def count_launches(memory: int, shrink: int) -> None:
+    import host_cuda
+
+    if model := host_cuda.install():
+        model.capacity, model.most_run = 2 * memory, 1 << 20
+    from ozgemm_server.devices.cuda.device import CudaDevice
+    from ozgemm_server.devices.cuda.discovery import find_gpus
+
+    device, rows = CudaDevice(find_gpus(())[0], memory), []
+    for name, (*shapes, is_complex) in PRODUCTS.items():
+        a, b = (tuple(n // shrink if n > 256 else n for n in shape) for shape in shapes)
+        rows.append([name, f"{a} by {b}", *_measure(device, model, a, b, is_complex)])
+    timed = "Python, s" if model else "Whole product, s"
+    print_table(["Product", "Shapes", "Kernels", "GEMMs", "Up", "Down", timed], rows)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("architectures", nargs="*", default=ARCHITECTURES)
-    faults = 0
-    for architecture in parser.parse_args().architectures:
-        print(f"{architecture:18} registers  stack  spills  modulus loops  FP64 in them")
-        for k in inspect(architecture):
-            print(
-                f"  {k.name:16} {k.registers:9} {k.stack_bytes:6} {k.spill_bytes:7} "
-                f"{k.modulus_loops:14} {k.fp64_per_modulus:13}"
-            )
-            faults += (
-                k.spill_bytes
-                + k.fp64_per_modulus
-                + (k.name in _TOUCHES_PLANES and not k.modulus_loops)
-            )
-    print("FAILED" if faults else "No spills, and no FP64 in any loop over the moduli.")
-    return int(faults > 0)
+    parser.add_argument("architectures", nargs="*", help="such as sm_80")
+    parser.add_argument("--device-memory", type=parse_size, default="10GiB", help="default: 10GiB")
+    parser.add_argument("--shrink", type=int, default=1, help="divides the long dimensions")
+    parser.add_argument("--launches-only", action="store_true")
+    options = parser.parse_args()
+    if not options.architectures:
+        count_launches(options.device_memory, options.shrink)
+    import ptx
+
+    architectures = [] if options.launches_only else options.architectures or ptx.ARCHITECTURES
+    passed = [ptx.report(architecture) for architecture in architectures]
+    return int(not all(passed))
 
 
 if __name__ == "__main__":

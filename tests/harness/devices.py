@@ -40,14 +40,14 @@ def open_device(kind, budget=AMPLE, threads=2):
 
 def multiply(device, a, b, mode=modes.FP64, moduli=None, conjugate=(False, False), memo=None):
     """Returns the outputs and the work. With `moduli`, even a tiny product takes that many."""
+    shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
     count = 2 if mode == modes.DOUBLE_DOUBLE else 1
-    outputs = [np.full((len(a), b.shape[1]), 12345, a.dtype) for _ in range(count)]
-    left, right = Operand(a, conjugate[0], memo), Operand(b.T, conjugate[1])
+    outputs = [np.full(shape, 12345, a.dtype) for _ in range(count)]
+    left, right = Operand(a, conjugate[0], memo), Operand(b.mT, conjugate[1])
     with ExitStack() as stack:
         if moduli is not None:
-            stack.enter_context(mock.patch.object(gemm, "TINY_WORK", 0))
             stack.enter_context(
-                mock.patch.multiple(product, THIN=0, choose_moduli=lambda *_: moduli)
+                mock.patch.multiple(product, THIN=0, TINY_WORK=0, choose_moduli=lambda *_: moduli)
             )
         work = gemm.run_gemm(device, gemm.Gemm(left, right, Output(*outputs), mode), Watch())
     return outputs, work

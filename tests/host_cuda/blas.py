@@ -3,7 +3,7 @@
 import ctypes
 import importlib
 import re
-from ctypes import CFUNCTYPE, c_int, c_void_p
+from ctypes import CFUNCTYPE, c_int, c_longlong, c_void_p
 from functools import partial
 from pathlib import Path
 
@@ -15,15 +15,15 @@ from harness.compiling import shared_library
 
 _SUCCESS, _INVALID_VALUE, _EXECUTION_FAILED, _NOT_SUPPORTED = 0, 7, 13, 15
 _INT8, _INT32, _COMPUTE_INT32 = 3, 10, 72
-_KINDS = {"i": (c_int, "int"), "p": (c_void_p, "void*")}
+_KINDS = {"i": (c_int, "int"), "l": (c_longlong, "long long"), "p": (c_void_p, "void*")}
 
 
-def _view(address, dtype, shape, stride):
-    size = ((shape[0] - 1) * stride + shape[1]) * np.dtype(dtype).itemsize
-    memory = (ctypes.c_char * size).from_address(address)
-    return np.ndarray(
-        shape, dtype, memory, strides=np.dtype(dtype).itemsize * np.array([stride, 1])
-    ), size
+def _view(address, dtype, shape, strides):
+    """A batch of column-major matrices, each transposed, and the elements that it spans."""
+    span = sum((n - 1) * stride for n, stride in zip(shape, (*strides, 1), strict=True)) + 1
+    itemsize = np.dtype(dtype).itemsize
+    memory = (ctypes.c_char * (span * itemsize)).from_address(address)
+    return np.ndarray(shape, dtype, memory, strides=itemsize * np.array([*strides, 1])), span
 
 
 class Cublas:
@@ -41,68 +41,65 @@ class Cublas:
         self._streams[handle] = stream
         return _SUCCESS
 
-    def gemm_ex(
-        self,
-        handle,
-        ta,
-        tb,
-        m,
-        n,
-        k,
-        alpha,
-        a,
-        a_type,
-        lda,
-        b,
-        b_type,
-        ldb,
-        beta,
-        c,
-        c_type,
-        ldc,
-        compute,
-        _,
-    ):
-        if (a_type, b_type, c_type, compute) != (_INT8, _INT8, _INT32, _COMPUTE_INT32):
+    def gemm_ex(self, *arguments):
+        handle, ta, tb, m, n, k, alpha, a, a_type, lda, stride_a = arguments[:11]
+        b, b_type, ldb, stride_b, beta, c, c_type, ldc, stride_c, count, compute, _ = arguments[11:]
+        if (ta, tb, a_type, b_type, c_type, compute) != (
+            1,
+            0,
+            _INT8,
+            _INT8,
+            _INT32,
+            _COMPUTE_INT32,
+        ):
             return _NOT_SUPPORTED
-        if any(x % 16 for x in (m, n, k, a, b, c, lda, ldb, ldc)) or k >= 2**17:
+        a, b, c = (a, lda, stride_a), (b, ldb, stride_b), (c, ldc, stride_c)
+        if any(x % 16 for x in (m, n, k, *a, *b, *c)) or k >= 2**17:
             return _NOT_SUPPORTED
-        return self.gemm("i1", "i4", handle, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+        if any(x[0] % 128 or x[2] % 128 for x in (a, b, c)):  # legal, but it would be slow
+            return _NOT_SUPPORTED
+        return self.gemm("i1", "i4", handle, ta, tb, m, n, k, alpha, *a, *b, beta, *c, count)
 
-    def gemm(self, element, total, handle, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
-        alpha, beta = (_view(scalar, total, (1, 1), 1)[0].item() for scalar in (alpha, beta))
-        if (ta, tb, alpha) != (1, 0, 1) or beta not in (0, 1) or max(m * k, n * k, m * n) >= 2**31:
+    def gemm(self, element, total, handle, ta, tb, m, n, k, alpha, *arguments):
+        a, lda, stride_a, b, ldb, stride_b, beta, c, ldc, stride_c, count = arguments
+        alpha, beta = (_view(scalar, total, (1,), ())[0].item() for scalar in (alpha, beta))
+        if not {ta, tb, beta} <= {0, 1} or alpha != 1 or count >= 2**16:
             return _NOT_SUPPORTED
+        shapes = (m, k) if ta else (k, m), (k, n) if tb else (n, k), (n, m)
         if (
-            min(m, n, k) < 1
-            or min(lda, ldb) < k
-            or ldc < m
+            min(m, n, k, count) < 1
+            or any(ld < shape[1] for ld, shape in zip((lda, ldb, ldc), shapes, strict=True))
+            or (count > 1 and stride_c < (n - 1) * ldc + m)
             or self._devices[handle] != self._runtime.getDevice()
         ):
             return _INVALID_VALUE
         views = (
-            _view(a, element, (m, k), lda),
-            _view(b, element, (n, k), ldb),
-            _view(c, total, (n, m), ldc),
+            _view(a, element, (count, *shapes[0]), (stride_a, lda)),
+            _view(b, element, (count, *shapes[1]), (stride_b, ldb)),
+            _view(c, total, (count, *shapes[2]), (stride_c, ldc)),
         )
+        if max(span for _, span in views) >= 2**31:
+            return _NOT_SUPPORTED
         left, right, out = (view for view, _ in views)
+        left, right = left.mT if ta else left, right.mT if tb else right
 
         def multiply():
             if element == "i1":  # float64 holds these sums exactly; INT32 then wraps, as on a GPU
-                product = (
-                    (right.astype(float) @ left.T.astype(float)).astype(np.int64).astype(np.int32)
-                )
-                product[0, 0] += self.is_faulty
+                product = (right.astype(float) @ left.astype(float)).astype("i8").astype("i4")
+                product[0, 0, 0] += self.is_faulty
             else:
                 with np.errstate(all="ignore"):
-                    product = right @ left.T
+                    product = right @ left
             out[...] = product + out if beta else product
 
+        runtime, stream = self._runtime, self._streams.get(handle)
+        if runtime.launches is not None:
+            runtime.launches.append(("gemm", out.size, stream))
         try:
-            for view, size in views:
-                self._runtime.require(view.ctypes.data, size)
-            if not self.refusal:
-                self._runtime.enqueue(self._streams.get(handle), multiply)
+            for view, span in views:
+                runtime.require(view.ctypes.data, span * view.itemsize)
+            if not self.refusal and not runtime.skips(out.size):
+                runtime.enqueue(stream, multiply)
         except CUDARuntimeError:
             return _EXECUTION_FAILED
         return self.refusal
@@ -113,9 +110,9 @@ def install(runtime):
     functions = {
         "cublasCreate_v2": ("p", cublas.create),
         "cublasSetStream_v2": ("pp", cublas.set_stream),
-        "cublasGemmEx": ("piiiiippiipiippiiii", cublas.gemm_ex),
-        "cublasDgemm_v2": ("piiiiippipippi", partial(cublas.gemm, "f8", "f8")),
-        "cublasZgemm_v2": ("piiiiippipippi", partial(cublas.gemm, "c16", "c16")),
+        "cublasGemmStridedBatchedEx": ("piiiiippiilpiilppiiliii", cublas.gemm_ex),
+        "cublasDgemmStridedBatched": ("piiiiippilpilppili", partial(cublas.gemm, "f8", "f8")),
+        "cublasZgemmStridedBatched": ("piiiiippilpilppili", partial(cublas.gemm, "c16", "c16")),
     }
     # The binding must find every symbol that it names, in a library with the name that it expects.
     binding = next(Path(cupy_backends.cuda.libs.__file__).parent.glob("cublas.*.so")).read_bytes()

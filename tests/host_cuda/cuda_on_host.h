@@ -18,6 +18,7 @@ inline double __longlong_as_double(long long x) { return __builtin_bit_cast(doub
 inline int __clzll(long long x) { return x ? __builtin_clzll(x) : 64; }
 inline Wide __umul64hi(Wide a, Wide b) { return (unsigned __int128)a * b >> 64; }
 inline Wide atomicAdd(Wide* at, Wide x) { return (*at += x) - x; }
+inline void atomicOr(Wide* at, Wide x) { *at |= x; }
 inline void atomicMax(Wide* at, Wide x) { *at = x > *at ? x : *at; }
 
 using Launch = std::function<void()>;

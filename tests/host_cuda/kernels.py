@@ -39,7 +39,7 @@ class Modules:
         library = self._libraries[module - 1]
         capture = library[f"capture_{name}"]
         capture.restype = ctypes.c_void_p
-        self._kernels.append((capture, library.run_launch))
+        self._kernels.append((name, capture, library.run_launch))
         return len(self._kernels)
 
     def launchKernel(self, kernel, blocks, gy, gz, threads, by, bz, shared, stream, values, _):
@@ -51,6 +51,10 @@ class Modules:
             0,
         ):
             raise CUDADriverError(1)
-        capture, run = self._kernels[kernel - 1]
+        name, capture, run = self._kernels[kernel - 1]
+        if self._runtime.launches is not None:
+            self._runtime.launches.append((name, blocks * threads, stream))
+        if self._runtime.skips(blocks * threads) and not name.startswith("profile"):
+            return
         launch = ctypes.c_void_p(capture(blocks, threads, ctypes.c_void_p(values)))
         self._runtime.enqueue(stream, lambda: run(launch))

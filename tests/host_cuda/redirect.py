@@ -14,6 +14,7 @@ _PRELUDE = """
 #include <stddef.h>
 #include <stdint.h>
 typedef struct PyObject PyObject;
+typedef int cudaMemcpyKind;
 PyObject* PyObject_CallFunction(PyObject*, const char*, ...);
 long long PyLong_AsLongLong(PyObject*);
 double PyFloat_AsDouble(PyObject*);

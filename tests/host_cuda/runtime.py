@@ -31,7 +31,16 @@ class Runtime:
     def __init__(self):
         self.count, self.capability, self.driver_version = 2, (8, 0), 13000
         self.capacity = 2 << 30  # of each GPU
-        self.start_error = self.poison = 0
+        self.start_error = 0
+        self.poison = 0  # the status of every call from now on
+        self.hiccup = 0  # that of the next call alone
+        self.pins = True  # whether host memory can be pinned
+        self.contexts = set()  # the GPUs on which one is open
+        self.launches = None  # a list here gets the name, size and stream of each kernel and GEMM
+        self.copies = None  # and the bytes, host address and stream of each copy
+        self.most_run = None  # launches and downloads of more elements are counted but not run
+        self.seconds = 0.0  # spent in doing a GPU's work
+        self.registered = {}  # address: bytes
         self.uploaded = self.downloaded = 0
         self._thread = threading.local()
         self._handles = itertools.count(16)
@@ -39,8 +48,13 @@ class Runtime:
         self._memory = {}  # address: (owner, bytes), the owner a GPU's index or "pinned"
 
     def _check(self):
-        if self.poison:
-            raise CUDARuntimeError(self.poison)
+        self.contexts.add(self.getDevice())
+        status, self.hiccup = self.poison or self.hiccup, 0
+        if status:
+            raise CUDARuntimeError(status)
+
+    def skips(self, size):
+        return self.most_run is not None and size > self.most_run
 
     def enqueue(self, handle, work):
         self._check()
@@ -55,10 +69,15 @@ class Runtime:
         for start, (held_by, block) in list(self._memory.items()):
             if held_by == owner and start <= address and address + size <= start + len(block):
                 return
+        for start, length in list(self.registered.items()) if owner == "pinned" else ():
+            if start <= address and address + size <= start + length:
+                return
         raise CUDARuntimeError(_INVALID_VALUE)
 
     def _allocate(self, owner, size):
-        block = np.full(size + 256, 0xDB, np.uint8)  # new memory is not zero
+        self._check()
+        block = np.empty(size + 256, np.uint8)
+        block[: self.most_run] = 0xDB  # new memory is not zero
         skip = -block.ctypes.data % 256
         self._memory[block.ctypes.data + skip] = owner, block[skip : skip + size]
         return block.ctypes.data + skip
@@ -81,6 +100,7 @@ class Runtime:
         if not 0 <= index < max(self.count, 1):
             raise CUDARuntimeError(_INVALID_DEVICE)
         self._thread.device = index
+        self.contexts.add(index)  # since CUDA 12
 
     def getDeviceProperties(self, _):
         return {"name": b"Modelled GPU", "major": self.capability[0], "minor": self.capability[1]}
@@ -89,6 +109,7 @@ class Runtime:
         return f"0000:{index + 1:02x}:00.0"
 
     def memGetInfo(self):
+        self.contexts.add(self.getDevice())
         used = sum(len(b) for owner, b in list(self._memory.values()) if owner == self.getDevice())
         return self.capacity - used, self.capacity
 
@@ -105,15 +126,42 @@ class Runtime:
 
     freeHost = free
 
+    def hostRegister(self, address, size, flags):
+        self._check()
+        if not self.pins or address in self.registered or (self.count > 1 and not flags & 1):
+            raise CUDARuntimeError(_INVALID_VALUE if self.pins else _OUT_OF_MEMORY)
+        self.registered[address] = size
+
+    def hostUnregister(self, address):
+        ctypes.string_at(address, 1)  # the pages must still be mapped
+        del self.registered[address]
+
     def memcpyAsync(self, target, source, size, kind, stream):
-        on_device, on_host = (target, source) if kind == _TO_DEVICE else (source, target)
-        self.require(on_device, size)
-        self.require(on_host, size, "pinned")  # from other memory, the copy would not overlap
+        self.memcpy2DAsync(target, size, source, size, size, 1, kind, stream)
+
+    def memcpy2DAsync(
+        self, target, target_pitch, source, source_pitch, width, height, kind, stream
+    ):
+        if min(target_pitch, source_pitch) < width:
+            raise CUDARuntimeError(_INVALID_VALUE)
+        ends = [(target, target_pitch), (source, source_pitch)]
+        on_device, on_host = ends if kind == _TO_DEVICE else ends[::-1]
+        self.require(on_device[0], (height - 1) * on_device[1] + width)
+        # From other memory, the copy would not overlap.
+        self.require(on_host[0], (height - 1) * on_host[1] + width, "pinned")
         if kind == _TO_DEVICE:
-            self.uploaded += size
+            self.uploaded += width * height
         else:
-            self.downloaded += size
-        self.enqueue(stream, lambda: ctypes.memmove(target, source, size))
+            self.downloaded += width * height
+        if self.copies is not None:
+            self.copies.append((width * height, on_host[0], stream))
+
+        def copy():
+            for row in range(height):
+                ctypes.memmove(target + row * target_pitch, source + row * source_pitch, width)
+
+        if kind == _TO_DEVICE or not self.skips(width * height // 64):
+            self.enqueue(stream, copy)
 
     def memsetAsync(self, target, value, size, stream):
         self.require(target, size)
@@ -137,7 +185,12 @@ class Runtime:
         if self.poison:
             stream.done, stream.pending = stream.end, deque()
         self._check()
-        stream.run(stream.end)
+        self._run(stream, stream.end)
+
+    def _run(self, stream, until):
+        start = time.perf_counter()
+        stream.run(until)
+        self.seconds += time.perf_counter() - start
 
     def deviceSynchronize(self):
         self._check()
@@ -158,7 +211,7 @@ class Runtime:
     def eventSynchronize(self, event):
         self._check()
         stream, position, _ = self._events[event]
-        stream.run(position)
+        self._run(stream, position)
 
     def streamWaitEvent(self, handle, event):
         stream, position, _ = self._events[event]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ozgemm.v1 import gemm_pb2 as pb
 
-PHASES = ("upload", "queue", "split", "multiply", "accumulate", "repair", "download")
+PHASES = ("upload", "queue", "split", "multiply", "accumulate", "repair", "transfer", "download")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,12 +4,13 @@ import ctypes
 import mmap
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
+from ozgemm_server.devices.addressing import address_of, lines_at, result_at
 from ozgemm_server.devices.interface import (
     Array,
     DeviceUnavailableError,
@@ -19,6 +20,7 @@ from ozgemm_server.devices.interface import (
     Recipe,
     Side,
     Tile,
+    Window,
 )
 from ozgemm_server.devices.libraries import Team, load_kernel
 from ozgemm_server.devices.pages import map_pages
@@ -29,37 +31,39 @@ from ozgemm_server.devices.workspace import DeviceMemoryError, Workspace
 
 _GEOMETRY = Geometry(
     multiples=(6, 64, 64),
+    most_matrices=1 << 20,
     most_lines=1 << 20,
     most_depth=1 << 20,
     most_entries=1 << 24,
     entry_bytes=0,
+    sum_bytes=0,
     line_bytes=0,
+    stagger=5 * 64,  # planes a power of two apart would fight over the same cache sets
     step_cost=50_000,
     byte_cost=0.01,
 )
-_LONG_STEPS = "oz_multiply", "oz_repair", "oz_sum_stack"  # whose tasks count as progress
+_ALL = slice(None)
+_LONG_STEPS = "oz_multiply", "oz_repair"  # whose tasks count as progress
 
 
-def _lines(operand: Operand, lines: slice = slice(None), depth: slice = slice(None)) -> Lines:
-    view = operand.lines[..., lines, depth]
-    strides = (stride // 8 for stride in view.strides[-2:])
-    return Lines(view.ctypes.data, *view.shape[-2:], *strides, operand.parts, operand.conjugate)
+def _lines(operand: Operand) -> Lines:
+    return lines_at(operand.lines.ctypes.data, operand, address_of(operand.picks))
 
 
-def _result(out: Output, rows: slice = slice(None), columns: slice = slice(None)) -> Result:
-    high = out.high[..., rows, columns]
-    low = None if out.low is None else out.low[..., rows, columns].ctypes.data
-    return Result(high.ctypes.data, low, *high.shape[-2:], out.high.shape[-1] * high.itemsize // 8)
+def _result(out: Output) -> Result:
+    return result_at(out.high.ctypes.data, address_of(out.low), out.high)
 
 
 class CpuDevice:
     name = "cpu"
+    pin: Callable[[Array], None] | None = None
 
     def __init__(self, budget: int, threads: int, kernel: str | None = None) -> None:
         self.kernel, self.library = load_kernel(kernel)
         self.threads = threads
         self.description = f"{self.kernel} kernel, {threads} thread{'s' * (threads > 1)}"
         self.budget = budget
+        self.traffic: Mapping[str, int] = {}
         try:
             self._memory = map_pages(budget)
         except MemoryError as error:
@@ -93,11 +97,6 @@ class CpuDevice:
             yield job
             job.repair_doubtful()
 
-    def sum_stack(self, a: Operand, b: Operand, pairs: Array, out: Output, watch: Watch) -> None:
-        offsets = pairs * (a.lines.strides[0] // 8, b.lines.strides[0] // 8)
-        stacks = _lines(a), _lines(b), offsets.ctypes.data
-        self.run("oz_sum_stack", watch, *stacks, len(pairs), _result(out))
-
 
 class CpuJob:
     geometry = _GEOMETRY
@@ -121,13 +120,13 @@ class CpuJob:
         self.seconds[phase] += time.perf_counter() - start
         return count
 
-    def _scales(self, side: Side, lines: slice) -> Array:
+    def _scales(self, side: Side, window: Window) -> int:
         assert self._recipe.scales is not None
-        return self._recipe.scales[side][lines]
+        return int(self._recipe.scales[side][window[:2]].ctypes.data)
 
     def profile(self, side: Side) -> Array:
         operand = self._operands[side]
-        profile = np.empty(len(operand.lines), PROFILE)
+        profile = np.empty(operand.shape[:2], PROFILE)
         self._run("split", "oz_profile", _lines(operand), profile.ctypes.data)
         return profile
 
@@ -137,26 +136,26 @@ class CpuJob:
         self._run("split", "oz_losses", lines, scales.ctypes.data, slice_bits, lost.ctypes.data)
         return lost
 
-    def prepare(self, recipe: Recipe, rows: int, columns: int) -> None:
+    def prepare(self, recipe: Recipe, matrices: int, rows: int, columns: int) -> None:
         self._recipe = recipe
 
-    def split(self, side: Side, lines: slice, depth: slice, planes: Planes) -> None:
-        source, scales = _lines(self._operands[side], lines, depth), self._scales(side, lines)
-        constants = self._recipe.scheme.constants
-        self._run("split", "oz_split", source, scales.ctypes.data, constants, side, planes)
+    def split(self, side: Side, window: Window, planes: Planes) -> None:
+        source, scales = _lines(self._operands[side].select(window)), self._scales(side, window)
+        self._run("split", "oz_split", source, scales, self._recipe.scheme.constants, side, planes)
 
     def multiply(self, a: Planes, b: Planes, sums: Sums, add: bool) -> None:
         products = self._recipe.scheme.products
         self._run("multiply", "oz_multiply", a, b, products, len(products), sums, add)
 
     def read_totals(self, tile: Tile, sums: Sums) -> Array:
-        rows, columns = tile.shape
-        plane = (ctypes.c_int64 * (rows * sums.columns)).from_address(sums.totals)
-        return np.frombuffer(plane, np.int64).reshape(rows, -1)[:, :columns].copy()
+        matrices, rows, columns = tile.shape
+        plane = (ctypes.c_int64 * (matrices * sums.rows * sums.columns)).from_address(sums.totals)
+        padded = np.frombuffer(plane, np.int64).reshape(matrices, sums.rows, -1)
+        return padded[:, :rows, :columns].copy()
 
     def reconstruct(self, tile: Tile, sums: Sums) -> None:
-        scales = (self._scales(side, tile[side]).ctypes.data for side in Side)
-        constants, result = self._recipe.scheme.constants, _result(self._out, *tile)
+        scales = (self._scales(side, tile.window(side, _ALL)) for side in Side)
+        constants, result = self._recipe.scheme.constants, _result(self._out.select(tile))
         self._doubtful += self._run(
             "accumulate", "oz_reconstruct", constants, sums, *scales, result
         )
@@ -164,36 +163,33 @@ class CpuJob:
     def repair_doubtful(self) -> None:
         """Left to the end, so that all the entries of a column share one strided read of it."""
         if self._doubtful:
-            m, n = self._out.high.shape
-            self._repair(Tile(slice(0, m), slice(0, n)), every_entry=False)
+            self._repair(Tile(_ALL, _ALL, _ALL), every_entry=False)
 
     def repair_all(self, tile: Tile) -> None:
         self._repair(tile, every_entry=True)
 
     def _repair(self, tile: Tile, every_entry: bool) -> None:
-        lines = (_lines(self._operands[side], tile[side]) for side in Side)
-        patterns = (self._pattern(side, tile[side]) for side in Side)
-        result = _result(self._out, *tile)
+        windows = [tile.window(side, _ALL) for side in Side]
+        lines = (_lines(self._operands[side].select(windows[side])) for side in Side)
+        patterns = (self._pattern(side, windows[side]) for side in Side)
+        result = _result(self._out.select(tile))
         self.repaired += self._run("repair", "oz_repair", *lines, *patterns, result, every_entry)
 
-    def _pattern(self, side: Side, lines: slice) -> Pattern:
-        if not self._recipe.patterned:
+    def _pattern(self, side: Side, window: Window) -> Pattern:
+        if not (self._recipe.patterned and self._recipe.scales):
             return Pattern()
         if side not in self._patterns:
             source = _lines(self._operands[side])
-            finite = ~np.isnan(self._scales(side, slice(None))["norm"])
-            masks = np.empty((source.count, ceil_div(source.depth, 64)), np.uint64)
+            finite = ~np.isnan(self._recipe.scales[side]["norm"])
+            masks = np.empty((*finite.shape, ceil_div(source.depth, 64)), np.uint64)
             self._run("repair", "oz_masks", source, finite.ctypes.data, masks.ctypes.data)
             self._patterns[side] = masks, finite
-        masks, finite = self._patterns[side]
-        return Pattern(masks[lines].ctypes.data, finite[lines].ctypes.data, masks.shape[1])
+        masks, finite = (x[window[:2]] for x in self._patterns[side])
+        return Pattern(masks.ctypes.data, finite.ctypes.data, masks.shape[-1])
 
     def multiply_natively(self, tile: Tile) -> None:
         start = time.perf_counter()
-        a, b = (
-            operand.lines[lines].conj() if operand.conjugate else operand.lines[lines]
-            for operand, lines in zip(self._operands, tile, strict=True)
-        )
+        a, b = (self._operands[side].lines[tile.window(side, _ALL)] for side in Side)
         with np.errstate(all="ignore"):
-            np.matmul(a, b.T, out=self._out.high[tile.rows, tile.columns])
+            np.matmul(a, b.swapaxes(1, 2), out=self._out.high[tile])
         self.seconds["multiply"] += time.perf_counter() - start

@@ -1,10 +1,12 @@
 """What the engine asks of a device.
 
 Both operands are held as *lines*: the rows of A and the columns of B, so every product here is
-[m, k] @ [n, k].T. A position along k is a *depth*.
+[m, k] @ [n, k].T. A position along k is a *depth*. Every product is of a stack of such matrices,
+usually of one.
 """
 
 import ctypes
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -17,6 +19,8 @@ from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Memo, Workspace
 
 Array = NDArray[Any]
+
+TO_DEVICE, TO_HOST = "to_device", "to_host"
 
 
 class DeviceUnavailableError(Exception):
@@ -34,33 +38,63 @@ class Side(IntEnum):
 
 @dataclass(frozen=True)
 class Operand:
-    lines: Array  # [count, k], or a stack of those
+    lines: Array  # [matrices, count, k], with adjacent elements along one of the last two
     conjugate: bool = False
     memo: Memo | None = None  # set if the matrix will be used again
+    picks: Array | None = None  # the indices of the lines that take part, if not all do
 
     @property
     def parts(self) -> int:
         return self.lines.itemsize // 8
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        matrices, count, depth = self.lines.shape
+        return matrices, count if self.picks is None else len(self.picks), depth
+
+    @property
+    def whole(self) -> "Window":
+        return Window(*(slice(0, size) for size in self.shape))
+
+    def select(self, window: "Window") -> "Operand":
+        if self.picks is None:
+            return Operand(self.lines[window], self.conjugate)
+        stored = self.lines[window.matrices, :, window.depth]
+        return Operand(stored, self.conjugate, picks=self.picks[window.lines])
+
 
 class Output(NamedTuple):
-    high: Array  # [m, n], or a stack of those; C-contiguous
-    low: Array | None = None
+    high: Array  # [matrices, m, n], with adjacent elements along a row
+    low: Array | None = None  # laid out alike
 
     def arrays(self) -> list[Array]:
         return [array for array in self if array is not None]
 
-    def select(self, index: int | slice) -> "Output":
+    def select(self, index: Any) -> "Output":
         return Output(*(array[index] for array in self.arrays()))
 
 
+class Window(NamedTuple):
+    """Of an operand. If it has several matrices, it has them whole."""
+
+    matrices: slice
+    lines: slice
+    depth: slice
+
+
 class Tile(NamedTuple):
+    """Of the output, likewise."""
+
+    matrices: slice
     rows: slice
     columns: slice
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return length(self.rows), length(self.columns)
+    def shape(self) -> tuple[int, int, int]:
+        return length(self.matrices), length(self.rows), length(self.columns)
+
+    def window(self, side: Side, depth: slice) -> Window:
+        return Window(self.matrices, self[1 + side], depth)
 
 
 def length(span: slice) -> int:
@@ -76,11 +110,14 @@ class Geometry:
     """The tiles that a device can take, and what they cost it."""
 
     multiples: tuple[int, int, int]  # of rows, columns and depth
+    most_matrices: int
     most_lines: int
     most_depth: int
     most_entries: int
     entry_bytes: int  # that the device itself takes from the workspace for each entry of a tile
+    sum_bytes: int  # and for each of the entry's sums
     line_bytes: int
+    stagger: int  # bytes between planes
     step_cost: float  # of one step over a tile, in conversions of an element
     byte_cost: float  # of each byte of workspace, likewise: smaller tiles stay in cache
 
@@ -111,7 +148,7 @@ class Recipe:
     """All that decides a product's bits. With no planes, every entry is repaired."""
 
     scheme: Scheme = field(default_factory=Scheme)
-    scales: tuple[Array, Array] | None = None
+    scales: tuple[Array, Array] | None = None  # SCALE records, [matrices, count]
     patterned: bool = False  # repair should look where the zeros and non-finite values are
 
 
@@ -123,15 +160,15 @@ class Job(Protocol):
     seconds: dict[str, float]  # by phase
 
     def profile(self, side: Side) -> Array:
-        """A PROFILE record for each line."""
+        """PROFILE records, [matrices, count]."""
 
     def losses(self, side: Side, scales: Array, slice_bits: int) -> Array:
         """The mantissa bits that the operand loses in all to 1, 2, ... MAX_SLICES slices."""
 
-    def prepare(self, recipe: Recipe, rows: int, columns: int) -> None:
+    def prepare(self, recipe: Recipe, matrices: int, rows: int, columns: int) -> None:
         """Get ready for tiles of up to this padded size."""
 
-    def split(self, side: Side, lines: slice, depth: slice, planes: Planes) -> None: ...
+    def split(self, side: Side, window: Window, planes: Planes) -> None: ...
 
     def multiply(self, a: Planes, b: Planes, sums: Sums, add: bool) -> None: ...
 
@@ -145,7 +182,7 @@ class Job(Protocol):
         """Write the tile of the output from exact dot products alone."""
 
     def multiply_natively(self, tile: Tile) -> None:
-        """Write the tile of the output with the device's floating-point GEMM."""
+        """Write the tile of the output with the device's floating-point GEMM. No conjugates."""
 
 
 class Device(Protocol):
@@ -155,6 +192,8 @@ class Device(Protocol):
     description: str
     budget: int
     workspace: Workspace
+    traffic: Mapping[str, int]  # the bytes copied between it and the host, by direction
+    pin: Callable[[Array], None] | None  # readies mapped pages for fast copies; from any thread
 
     def reserve(self, wanted: int) -> None:
         """Make the workspace this large, as far as the budget and the hardware allow."""
@@ -165,6 +204,3 @@ class Device(Protocol):
     def begin(
         self, a: Operand, b: Operand, out: Output, watch: Watch
     ) -> AbstractContextManager[Job]: ...
-
-    def sum_stack(self, a: Operand, b: Operand, pairs: Array, out: Output, watch: Watch) -> None:
-        """out[i] = a[pairs[i, 0]] @ b[pairs[i, 1]].T for tiny matrices, by exact dot products."""

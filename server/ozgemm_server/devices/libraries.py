@@ -24,7 +24,6 @@ _STEPS: dict[str, tuple[type, ...]] = {
     "oz_multiply": (Planes, Planes, Product, c_int64, Sums, c_int64),
     "oz_reconstruct": (Constants, Sums, c_void_p, c_void_p, Result),
     "oz_repair": (Lines, Lines, Pattern, Pattern, Result, c_int64),
-    "oz_sum_stack": (Lines, Lines, c_void_p, c_int64, Result),
     "oz_exercise_kernel": (c_int64,),
 }
 

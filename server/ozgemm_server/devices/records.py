@@ -19,7 +19,7 @@ SCALE = np.dtype(
 )
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
@@ -31,16 +31,17 @@ class Goal(IntEnum):
 
 class Lines(Structure):
     _fields_ = (
-        ("data", c_void_p),
-        *_fields(c_int64, "count depth line_stride depth_stride parts conjugate"),
+        *fields(c_void_p, "data picks"),
+        *fields(c_int64, "matrices count depth matrix_stride line_stride depth_stride"),
+        *fields(c_int64, "parts conjugate"),
     )
 
 
 class Constants(Structure):
     _fields_ = (
         ("tolerance", c_double),
-        *_fields(c_int32, "goal parts slices slice_bits moduli paired magnitudes"),
-        *_fields(c_int32, "digits digit_bits chunks"),
+        *fields(c_int32, "goal parts slices slice_bits moduli paired magnitudes"),
+        *fields(c_int32, "digits digit_bits chunks"),
         ("modulus", c_int32 * MAX_MODULI),
         ("fraction", c_uint32 * MAX_DIGITS * 2 * MAX_MODULI),
         ("quotient", c_int16 * MAX_MODULI * 2),
@@ -50,28 +51,31 @@ class Constants(Structure):
 
 
 class Planes(Structure):
-    _fields_ = (("data", c_void_p), *_fields(c_int64, "count depth stride"))
+    _fields_ = (("data", c_void_p), *fields(c_int64, "matrices count depth stride"))
 
 
 class Sums(Structure):
-    _fields_ = (*_fields(c_void_p, "residues totals"), *_fields(c_int64, "columns stride"))
+    _fields_ = (*fields(c_void_p, "residues totals"), *fields(c_int64, "rows columns stride"))
 
 
 class Result(Structure):
-    _fields_ = (*_fields(c_void_p, "high low"), *_fields(c_int64, "rows columns stride"))
+    _fields_ = (
+        *fields(c_void_p, "high low"),
+        *fields(c_int64, "matrices rows columns matrix_stride stride"),
+    )
 
 
 class Pattern(Structure):
-    _fields_ = (*_fields(c_void_p, "masks finite"), ("words", c_int64))
+    _fields_ = (*fields(c_void_p, "masks finite"), ("words", c_int64))
 
 
 class Reducer(Structure):
-    _fields_ = (("modulus", c_int32), *_fields(c_uint32, "unit unit16"))
+    _fields_ = (("modulus", c_int32), *fields(c_uint32, "unit unit16"))
 
 
 class Product(Structure):
     _fields_ = (
         ("reducer", Reducer),
-        *_fields(c_int32, "plane terms"),
+        *fields(c_int32, "plane terms"),
         ("factors", c_int32 * 2 * (2 * MAX_SLICES)),
     )

@@ -12,7 +12,7 @@ from ozgemm_server.engine.modes import Guaranteed
 from ozgemm_server.engine.prices import price_of_products, price_of_repairing_all, prices_of_repairs
 from ozgemm_server.engine.residues import largest_norm, residue_scheme
 from ozgemm_server.engine.sample import take_sample
-from ozgemm_server.engine.scaling import Summary, is_patterned
+from ozgemm_server.engine.scaling import Summary, is_patterned, room_for
 
 
 def choose_moduli(
@@ -28,7 +28,7 @@ def choose_moduli(
         return best  # very sparse operands are not worth a sample
     with np.errstate(all="ignore"):
         sample = take_sample(device, a, b, summaries, mode.goal, watch)
-        for count, repairs in prices_of_repairs(sample, mode):
+        for count, repairs in prices_of_repairs(sample, summaries, mode):
             if (products := price_of_products(*summaries, count)) >= least:
                 break
             if products + repairs < least:
@@ -39,7 +39,7 @@ def choose_moduli(
 def residue_recipe(a: Summary, b: Summary, count: int, mode: Guaranteed) -> Recipe:
     if count == 0:
         return Recipe(scales=(a.fractions(), b.fractions()), patterned=is_patterned(a, b))
-    room = float(a.room(largest_norm(count, a.parts)))
+    room = float(room_for(largest_norm(count, a.parts), a.depth, a.parts))
     scales = a.integers(room), b.integers(room)
     # Where no element moves there is no error to hold against |A||B|.
     magnitudes = mode.goal != Goal.NEAREST and any(s["moved"].any() for s in scales)

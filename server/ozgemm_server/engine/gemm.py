@@ -1,21 +1,20 @@
 """A whole request: alpha * A @ B + beta * C, over stacks that broadcast."""
 
-import time
 from dataclasses import dataclass
 from math import log2, prod
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Array, Device, Operand, Output, spans
+from ozgemm_server.devices.interface import Array, Device, Operand, Output
 from ozgemm_server.devices.records import MAX_SLICES, Goal
 from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.devices.watch import Watch
-from ozgemm_server.engine.modes import FP64, Guaranteed, Mode, Native, Sliced
-from ozgemm_server.engine.product import THIN, Work, multiply
+from ozgemm_server.engine.modes import FP64, Mode, Native, Sliced
+from ozgemm_server.engine.product import Work, is_summed_directly, multiply
+from ozgemm_server.engine.stacks import runs
 
-# Up to this many multiply-adds, and this many elements, exact dot products beat setting up.
-TINY_WORK, _TINY_ELEMENTS = 1 << 16, 1 << 13
-_BLOCK = 1 << 16  # entries or products handled at once, which bounds the temporaries
+_BLOCK = 1 << 16  # entries, lines or products handled at once, which bounds the temporaries
+_MOST_SHARED_WORK = 1 << 27
 _LINE_BYTES = 200  # a line's profile, summary and scale, and NumPy's temporaries for them
 _SET_UP_WORK, _TERM_WORK = 1 << 26, 16  # in INT8 multiply-adds
 _NATIVE_PRODUCTS = 8  # what a floating-point GEMM is worth
@@ -34,51 +33,31 @@ class Gemm:
     c: Array | None = None
 
 
-def _is_tiny(m: int, n: int, k: int, mode: Mode) -> bool:
-    fits = m * n * k <= TINY_WORK and (m + n) * k + m * n <= _TINY_ELEMENTS
-    return fits and isinstance(mode, Guaranteed)
-
-
-def _as_stack(operand: Operand) -> Operand:
-    lines = operand.lines.reshape(-1, *operand.lines.shape[-2:])
-    return Operand(lines, operand.conjugate, operand.memo if len(lines) == 1 else None)
-
-
-def _pairs(stacks: list[tuple[int, ...]], broadcast: tuple[int, ...], products: slice) -> Array:
-    """Which matrix of each stack goes into each of these products."""
-    pairs = np.zeros((products.stop - products.start, 2), np.int64)
-    if broadcast:
-        index = np.unravel_index(np.arange(products.start, products.stop), broadcast)
-        for side, stack in enumerate(stacks):
-            if stack:  # wrapping sends every index along an axis of length 1 to 0
-                pairs[:, side] = np.ravel_multi_index(index[-len(stack) :], stack, mode="wrap")
-    return pairs
+def _run_length(m: int, n: int, k: int, mode: Mode) -> int:
+    """How many matrices of a stack share a recipe. A large one is worth its own."""
+    if isinstance(mode, Native) or is_summed_directly(m, n, k, mode):
+        return _BLOCK
+    if m * n * k > _MOST_SHARED_WORK or (isinstance(mode, Sliced) and mode.count is None):
+        return 1
+    return max(_BLOCK // (m + n), 1)
 
 
 def _multiply_stacks(
     device: Device, a: Operand, b: Operand, gemm: Gemm, watch: Watch, work: Work
 ) -> None:
-    *broadcast, m, n = gemm.out.high.shape
-    k, count = a.lines.shape[-1], prod(broadcast)
-    stacks = [a.lines.shape[:-2], b.lines.shape[:-2]]
-    a, b = _as_stack(a), _as_stack(b)
-    out = Output(*(array.reshape(count, m, n) for array in gemm.out.arrays()))
-    watch.span = 1 / count
-    for products in spans(count, _BLOCK):
-        pairs = _pairs(stacks, tuple(broadcast), products)
-        if _is_tiny(m, n, k, gemm.mode):
-            start = time.perf_counter()
-            with watch.step(len(pairs)):
-                device.sum_stack(a, b, pairs, out.select(products), watch)
-            work.repaired_entries += len(pairs) * m * n
-            work.seconds["repair"] += time.perf_counter() - start
-            continue
-        for index, (i, j) in enumerate(pairs, products.start):
-            left, right = (
-                Operand(a.lines[i], a.conjugate, a.memo),
-                Operand(b.lines[j], b.conjugate, b.memo),
+    *stack, m, n = gemm.out.high.shape
+    most = _run_length(m, n, a.lines.shape[-1], gemm.mode)
+    if isinstance(gemm.mode, Native):
+        a, b = (Operand(x.lines.conj()) if x.conjugate else x for x in (a, b))
+    for *outputs, left, right in runs([*gemm.out.arrays(), a.lines, b.lines], most):
+        watch.span = len(left) / prod(stack)
+        operands = (
+            Operand(
+                lines, x.conjugate, x.memo if len(lines) == prod(x.lines.shape[:-2]) == 1 else None
             )
-            multiply(device, left, right, out.select(index), gemm.mode, watch, work)
+            for x, lines in ((a, left), (b, right))
+        )
+        multiply(device, next(operands), next(operands), Output(*outputs), gemm.mode, watch, work)
 
 
 def _times(factor: complex, x: Array) -> Array:
@@ -128,11 +107,11 @@ def run_gemm(device: Device, gemm: Gemm, watch: Watch) -> Work:
     return work
 
 
-def host_overhead(m: int, n: int, k: int, mode: Mode) -> int:
-    """The host memory that one product takes besides its operands and output."""
-    if isinstance(mode, Native) or (isinstance(mode, Guaranteed) and min(m, n, k) <= THIN):
+def host_overhead(count: int, m: int, n: int, k: int, mode: Mode) -> int:
+    """The host memory that `count` products take besides their operands and output."""
+    if isinstance(mode, Native) or is_summed_directly(m, n, k, mode):
         return 0
-    return (m + n) * (_LINE_BYTES + k // 8)
+    return min(count, _run_length(m, n, k, mode)) * (m + n) * (_LINE_BYTES + k // 8)
 
 
 def _expected_products(mode: Mode, parts: int) -> float:
@@ -148,7 +127,8 @@ def _expected_products(mode: Mode, parts: int) -> float:
 
 def effort(count: int, m: int, n: int, k: int, parts: int, mode: Mode) -> int:
     """The INT8 multiply-adds that `count` products are worth, with the cost of setting each up."""
-    if _is_tiny(m, n, k, mode):
+    if is_summed_directly(m, n, k, mode):
         return count * m * n * (k + 1) * parts**2 * _TERM_WORK
     padded = (m + 16) * (n + 16) * (k + 16)
-    return count * (int(padded * _expected_products(mode, parts)) + _SET_UP_WORK)
+    recipes = ceil_div(count, _run_length(m, n, k, mode))
+    return int(count * padded * _expected_products(mode, parts)) + recipes * _SET_UP_WORK

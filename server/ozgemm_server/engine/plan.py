@@ -1,21 +1,22 @@
 """Cuts a product into tiles that fit a budget. A pure function; no bit depends on its answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from math import sqrt
+from typing import NamedTuple
 
 from ozgemm_server.devices.interface import Geometry
 from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import ALIGNMENT, DeviceMemoryError
 
-Shape = tuple[int, int, int]  # m, n, k
-
-# Planes a power of two apart would fight over the same cache sets.
-_STAGGER = 5 * 64
 _ALIGNMENT_LOSS = 16 * ALIGNMENT  # over all the buffers of one tile
 
 
-def plane_stride(lines: int, width: int) -> int:
-    return lines * width + _STAGGER
+class Shape(NamedTuple):
+    matrices: int
+    m: int
+    n: int
+    k: int
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,20 @@ class Plan:
     columns: int
     depth: int
     by_rows: bool = True
+    matrices: int = 1
+
+    def plane_stride(self, lines: int, width: int, geometry: Geometry) -> int:
+        return self.matrices * lines * width + geometry.stagger
 
 
 def working_bytes(plan: Plan, footprint: Footprint, geometry: Geometry) -> int:
-    operands = plane_stride(plan.rows, plan.depth) + plane_stride(plan.columns, plan.depth)
+    operands = sum(plan.plane_stride(x, plan.depth, geometry) for x in (plan.rows, plan.columns))
     entry_bytes = footprint.residues + 8 * footprint.totals + geometry.entry_bytes
+    entry_bytes += geometry.sum_bytes * (footprint.residues + footprint.totals)
     return (
         footprint.planes * operands
-        + entry_bytes * plane_stride(plan.rows, plan.columns)
-        + geometry.line_bytes * (plan.rows + plan.columns)
+        + entry_bytes * plan.plane_stride(plan.rows, plan.columns, geometry)
+        + geometry.line_bytes * plan.matrices * (plan.rows + plan.columns)
         + _ALIGNMENT_LOSS
     )
 
@@ -61,7 +67,7 @@ def _sizes(total: int, multiple: int, most: int) -> list[int]:
 
 def _cost(shape: Shape, plan: Plan, size: int, geometry: Geometry) -> float:
     """What the tiling adds, in conversions of an element."""
-    m, n, k = shape
+    _, m, n, k = shape
     down, across, deep = ceil_div(m, plan.rows), ceil_div(n, plan.columns), ceil_div(k, plan.depth)
     a_times, b_times = across, down
     if deep == 1:  # planes that the next tile needs too are kept
@@ -78,9 +84,8 @@ def _cost(shape: Shape, plan: Plan, size: int, geometry: Geometry) -> float:
     )
 
 
-@lru_cache(maxsize=256)
-def plan_tiles(shape: Shape, footprint: Footprint, geometry: Geometry, budget: int) -> Plan:
-    m, n, k = shape
+def _plan_one(shape: Shape, footprint: Footprint, geometry: Geometry, budget: int) -> Plan:
+    _, m, n, k = shape
     row_multiple, column_multiple, depth_multiple = geometry.multiples
     column_sizes = _sizes(n, column_multiple, geometry.most_lines)
     depths = _sizes(k, depth_multiple, geometry.most_depth) if footprint.planes else [k]
@@ -105,3 +110,18 @@ def plan_tiles(shape: Shape, footprint: Footprint, geometry: Geometry, budget: i
         needed = working_bytes(Plan(*geometry.multiples), footprint, geometry)
         raise DeviceMemoryError(f"{needed} bytes of working memory needed, {budget} free")
     return best
+
+
+@lru_cache(maxsize=256)
+def plan_tiles(shape: Shape, footprint: Footprint, geometry: Geometry, budget: int) -> Plan:
+    plan = _plan_one(shape, footprint, geometry, budget)
+    if plan.rows < shape.m or plan.columns < shape.n or plan.depth < shape.k:
+        return plan
+    fixed = working_bytes(replace(plan, matrices=0), footprint, geometry)
+    each = max(working_bytes(plan, footprint, geometry) - fixed, 1)
+    limits = [shape.matrices, geometry.most_matrices, (budget - fixed) // each]
+    limits.append(geometry.most_entries // (plan.rows * plan.columns))
+    if geometry.byte_cost:  # where the steps and the bytes cost the same
+        limits.append(int(sqrt(shape.matrices * geometry.step_cost / geometry.byte_cost / each)))
+    tiles = ceil_div(shape.matrices, max(min(limits), 1))
+    return replace(plan, matrices=ceil_div(shape.matrices, tiles))

@@ -4,6 +4,7 @@ Prices decide the number of moduli, and so the bits: they are the same for every
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,51 +12,69 @@ from ozgemm_server.devices.interface import Array
 from ozgemm_server.devices.records import MAX_MODULI, Goal
 from ozgemm_server.engine.modes import Guaranteed
 from ozgemm_server.engine.residues import largest_norm, plane_count
-from ozgemm_server.engine.sample import Sample
-from ozgemm_server.engine.scaling import Summary
+from ozgemm_server.engine.sample import Sample, each_pair
+from ozgemm_server.engine.scaling import Summary, room_for
 
-# They lean toward few repairs, which cost a GPU most.
-REPAIR_COST = 400  # a term of an exact dot product
+# A term of an exact dot product. By counts of instructions it is 1800 to 4400 on a GPU, and on a
+# CPU it is under 100. A needless modulus costs either a few percent, so this is a GPU's figure.
+REPAIR_COST = 2000
 _ELEMENT_COST = 100  # making or reading one element of one plane
 _ENTRY_TERMS = 4  # starting and rounding an exact dot product, in terms
 
 
 def price_of_products(a: Summary, b: Summary, moduli: int) -> float:
-    m, n, k = len(a.finite), len(b.finite), a.depth
+    m, n, k = a.count, b.count, a.depth
     return (plane_count(moduli, a.parts) + 1) * (k + _ELEMENT_COST * (1 + k / m + k / n))
 
 
 def price_of_repairing_all(a: Summary, b: Summary) -> float:
     """Finding the terms that are not zero costs about k."""
-    m, n, k = len(a.finite), len(b.finite), a.depth
-    terms = int(a.nonzeros.sum()) / m * int(b.nonzeros.sum()) / n / k
-    return k + REPAIR_COST * (terms + _ENTRY_TERMS * min(terms, 1))
+    rows, columns = (int(x.nonzeros.sum()) / x.nonzeros.size for x in (a, b))
+    terms = rows * columns / a.depth
+    return a.depth + REPAIR_COST * (terms + _ENTRY_TERMS * min(terms, 1))
 
 
-def _doubt(rows: Array, columns: Array, size: Array, mode: Guaranteed) -> Array:
-    """The chance that each sampled entry needs repair. `size` is in the scales' integer units."""
-    error = np.multiply.outer(rows["moved"], columns["norm"])
-    error += np.multiply.outer(rows["norm"], columns["moved"])
-    if mode.goal == Goal.NEAREST:
-        return np.where(error == 0, 0, np.fmin(1, error / (size * 2.0**-54)))
+@lru_cache(maxsize=256)
+def _rooms(depth: int, parts: int) -> tuple[list[int], Array]:
+    """The usable numbers of moduli, and the room that each gives a line."""
+    rooms = {c: room_for(largest_norm(c, parts), depth, parts) for c in range(1, MAX_MODULI + 1)}
+    counts = [count for count, room in rooms.items() if room > 1]
+    return counts, np.array([float(rooms[count]) for count in counts])
+
+
+def _repaired_terms(errors: Array, terms: Array, goal: Goal) -> Array:
+    """For each room, on average. `errors` is [rooms, entries], in units of what is allowed."""
+    doubt = np.fmin(1, errors) if goal == Goal.NEAREST else ~(errors <= 1)
+    # Summed as integers, whose total no order of summation changes.
+    return np.asarray((doubt * (terms * 256)).astype(np.int64).sum(axis=1) / 256 / len(terms))
+
+
+def prices_of_repairs(
+    sample: Sample, summaries: tuple[Summary, Summary], mode: Guaranteed
+) -> Iterator[tuple[int, float]]:
+    """Each usable number of moduli, from the least, and the price of the repairs that it leaves.
+
+    The sample says what rounding a line does to its entries. How many lines are rounded at all is
+    taken from all of them, since a sample would miss a few.
+    """
+    rows, columns = sample.rows, sample.columns
+    counts, rooms = _rooms(rows.depth, rows.parts)
+    terms = each_pair(np.multiply, rows.nonzeros, columns.nonzeros) / rows.depth + _ENTRY_TERMS
+    terms *= each_pair(np.multiply, rows.finite, columns.finite)  # those are repaired in any case
     # The entry's own rounding takes some of the tolerance.
-    allowed = mode.tolerance - (2.0**-106 if mode.goal == Goal.DOUBLE_DOUBLE else 2.0**-54)
-    return np.asarray(~(error <= allowed * size))
-
-
-def prices_of_repairs(sample: Sample, mode: Guaranteed) -> Iterator[tuple[int, float]]:
-    """Each usable number of moduli, from the least, and the price of the repairs that it leaves."""
-    rows, columns, parts = sample.rows, sample.columns, sample.rows.parts
-    terms = np.multiply.outer(rows.nonzeros, columns.nonzeros) / rows.depth + _ENTRY_TERMS
-    terms *= np.multiply.outer(rows.finite, columns.finite)  # those are repaired in any case
-    counts = [c for c in range(1, MAX_MODULI + 1) if rows.room(largest_norm(c, parts)) > 1]
-    rooms = np.array([[float(rows.room(largest_norm(c, parts)))] for c in counts])
-    row_scales, column_scales = rows.integers(rooms), columns.integers(rooms)
-    row_units = np.ldexp(1.0, row_scales["shift"] + rows.exponent)
-    column_units = np.ldexp(1.0, column_scales["shift"] + columns.exponent)
-    for i, count in enumerate(counts):
-        scaled = sample.size * np.multiply.outer(row_units[i], column_units[i])
-        doubt = _doubt(row_scales[i], column_scales[i], scaled, mode)
-        # Summed as integers, whose total no order of summation changes.
-        repaired_terms = int((doubt * terms * 256).astype(np.int64).sum()) / 256 / terms.size
-        yield count, REPAIR_COST * repaired_terms
+    rounding = 2.0**-106 if mode.goal == Goal.DOUBLE_DOUBLE else 2.0**-54
+    allowed = sample.size * (rounding if mode.goal == Goal.NEAREST else mode.tolerance - rounding)
+    row_moves, column_moves = (
+        np.ldexp(0.5, -x.bits(rooms[:, None, None])) for x in (rows, columns)
+    )
+    by_row = each_pair(np.multiply, row_moves, columns.norm1) / allowed
+    by_column = each_pair(np.multiply, rows.norm1, column_moves) / allowed
+    by_both = each_pair(np.multiply, row_moves, column_moves) / allowed  # rounding grows the norms
+    by_both = by_row + by_column + by_both * each_pair(np.add, rows.nonzeros, columns.nonzeros)
+    left, right = (x.share_rounded(rooms) for x in summaries)
+    cases = (left * (1 - right), by_row), (right * (1 - left), by_column)
+    repaired = sum(
+        share * _repaired_terms(errors.reshape(len(rooms), -1), terms.reshape(-1), mode.goal)
+        for share, errors in (*cases, (left * right, by_both))
+    )
+    return zip(counts, REPAIR_COST * np.asarray(repaired), strict=True)

@@ -4,6 +4,8 @@ Which ones depends on the shape alone, since they decide the number of moduli, a
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
+from hashlib import blake2b
 
 import numpy as np
 
@@ -13,23 +15,31 @@ from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import FP64
 from ozgemm_server.engine.residues import residue_scheme
 from ozgemm_server.engine.scaling import Summary, is_patterned
-from ozgemm_server.engine.tiling import multiplied_tiles, repair_everything
+from ozgemm_server.engine.tiling import multiplied_tiles, repair_everything, shape_of
+
+_MOST_MATRICES = 8
 
 
 @dataclass(frozen=True)
 class Sample:
     rows: Summary
     columns: Summary
-    size: Array  # [rows, columns]: what each entry's error is judged against, in its lines' units
+    # [matrices, rows, columns]: what each entry's error is judged against, in its lines' units
+    size: Array
 
 
-def _pick(count: int) -> slice:
-    """8 to 64 lines, an odd step apart, which is less likely to follow the matrix's structure."""
-    wanted = min(max(count // 16, 8), 64)
-    step = max(count // wanted - 1, 0) | 1
-    size = min(wanted, count)
-    start = (count - 1 - (size - 1) * step) // 2
-    return slice(start, start + size * step, step)
+def each_pair(combine: np.ufunc, rows: Array, columns: Array) -> Array:
+    return np.asarray(combine(rows[..., :, None], columns[..., None, :]))
+
+
+@lru_cache(maxsize=256)
+def _picks(count: int, seed: int) -> Array:
+    """8 to 64 lines: one from each of as many equal runs, at a place that follows no period."""
+    wanted = min(max(count // 16, 8), 64, count)
+    edges = [count * i // wanted for i in range(wanted + 1)]
+    hashes = (blake2b(b"%d %d" % (seed, i), digest_size=8).digest() for i in range(wanted))
+    places = zip(edges, edges[1:], map(int.from_bytes, hashes), strict=False)
+    return np.array([start + place % (stop - start) for start, stop, place in places], np.int64)
 
 
 def _survey(
@@ -45,26 +55,26 @@ def _survey(
     That is the entry itself if it is to be correctly rounded, and otherwise |A||B| from below.
     """
     rows, columns = sample
-    shape = len(a.lines), len(b.lines), rows.depth
-    out = Output(np.empty(shape[:2], a.lines.dtype))
+    shape = shape_of(a, b)
+    out = Output(np.empty(shape[:3], a.lines.dtype))
     if goal == Goal.NEAREST:
         recipe = Recipe(
             scales=(rows.fractions(), columns.fractions()), patterned=is_patterned(*sample)
         )
         with device.begin(a, b, out, watch) as job:
             repair_everything(device, job, shape, recipe, watch, share=0)
-        smaller = np.abs(out.high.view(float)).reshape(*shape[:2], -1).min(axis=2)
-        return np.asarray(np.ldexp(smaller, -np.add.outer(rows.exponent, columns.exponent)))
+        smaller = np.abs(out.high.view(float)).reshape(*shape[:3], -1).min(axis=-1)
+        return np.asarray(np.ldexp(smaller, -each_pair(np.add, rows.exponent, columns.exponent)))
     scales = rows.integers(1.0), columns.integers(1.0)
     recipe = Recipe(residue_scheme(0, a.parts, FP64, magnitudes=True), scales)
-    totals = np.empty(shape[:2])
+    totals = np.empty(shape[:3])
     with device.begin(a, b, out, watch) as job:
         for tile, sums in multiplied_tiles(device, job, a, b, recipe, watch, share=0):
-            totals[tile.rows, tile.columns] = job.read_totals(tile, sums)
+            totals[tile] = job.read_totals(tile, sums)
     steps = [
         np.ldexp(1.0, -s["step_shift"] - x.exponent) for s, x in zip(scales, sample, strict=True)
     ]
-    return np.asarray(totals * np.multiply.outer(*steps))
+    return np.asarray(totals * each_pair(np.multiply, *steps))
 
 
 def take_sample(
@@ -75,7 +85,10 @@ def take_sample(
     goal: Goal,
     watch: Watch,
 ) -> Sample:
-    picked = _pick(len(a.lines)), _pick(len(b.lines))
-    rows, columns = (x.select(lines) for x, lines in zip(summaries, picked, strict=True))
-    a, b = (Operand(x.lines[lines], x.conjugate) for x, lines in zip((a, b), picked, strict=True))
+    matrices = slice(None, None, (len(a.lines) // _MOST_MATRICES) | 1)
+    picks = _picks(a.shape[1], 0), _picks(b.shape[1], 1)
+    rows, columns = (x.select(matrices, p) for x, p in zip(summaries, picks, strict=True))
+    a, b = (
+        Operand(x.lines[matrices], x.conjugate, picks=p) for x, p in zip((a, b), picks, strict=True)
+    )
     return Sample(rows, columns, _survey(device, a, b, (rows, columns), goal, watch))

@@ -17,7 +17,10 @@ _TO_ZERO = -4000  # a shift that takes any float64, or a NaN's bits, to 0
 
 @dataclass(frozen=True)
 class Summary:
-    """Each line's norms are upper bounds, in units of 2^exponent, which exceeds its elements."""
+    """Each line's norms are upper bounds, in units of 2^exponent, which exceeds its elements.
+
+    The arrays are [matrices, count].
+    """
 
     depth: int
     parts: int
@@ -42,17 +45,31 @@ class Summary:
             norm2=np.sqrt(np.maximum(profile["squares"].astype(float), 1)) * 2.0**-GRID_BITS,
         )
 
-    def select(self, lines: slice) -> "Summary":
-        arrays = {k: v[lines] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+    @property
+    def count(self) -> int:
+        return int(self.finite.shape[1])
+
+    def select(self, matrices: slice, picks: Array) -> "Summary":
+        arrays = {
+            k: v[matrices].take(picks, 1)
+            for k, v in vars(self).items()
+            if isinstance(v, np.ndarray)
+        }
         return replace(self, **arrays)  # type: ignore[arg-type]
 
-    def room(self, largest_norm: int) -> int:
-        """The 2-norm allowed before rounding, which adds at most half the root of the length."""
-        return largest_norm - isqrt(self.depth * self.parts) - 1
+    def bits(self, room: float | Array) -> Array:
+        """The powers of two, over the lines' own units, that keep their 2-norms within `room`."""
+        return np.asarray(np.frexp(room / (self.norm2 * _SAFETY))[1] - 1)
 
-    def integers(self, room: float | Array) -> Array:
-        """Scales that keep each line's 2-norm within `room`. A column of rooms gives a row each."""
-        bits = np.frexp(room / (self.norm2 * _SAFETY))[1] - 1
+    def share_rounded(self, rooms: Array) -> Array:
+        """For each of these ascending rooms, the share of the lines that do not become whole."""
+        needs = np.ldexp(self.norm2 * _SAFETY, self.exponent - self.lowest_bit).reshape(-1)
+        enough = np.bincount(np.searchsorted(rooms, needs), minlength=len(rooms) + 1)
+        return np.asarray(1 - enough.cumsum()[:-1] / len(needs))
+
+    def integers(self, room: float) -> Array:
+        """Scales that make the most of `room`."""
+        bits = self.bits(room)
         # Clamping at 8 times the mean keeps the bulk of a heavy-tailed line visible in seven bits.
         top = np.fmin(1, 8 * self.norm1 / np.maximum(self.nonzeros, 1))
         step = np.frexp(top * (1 - 2.0**-53))[1] - 7
@@ -66,10 +83,15 @@ class Summary:
 
     def fractions(self) -> Array:
         """Scales that put every line just below 1."""
-        scales = np.zeros(len(self.finite), SCALE)
+        scales = np.zeros(self.finite.shape, SCALE)
         scales["shift"] = np.where(self.finite, -self.exponent, _TO_ZERO)
         scales["norm"] = self.norm1
         return scales
+
+
+def room_for(largest_norm: int, depth: int, parts: int) -> int:
+    """The 2-norm allowed before rounding, which adds at most half the root of the length."""
+    return largest_norm - isqrt(depth * parts) - 1
 
 
 def is_patterned(a: Summary, b: Summary) -> bool:

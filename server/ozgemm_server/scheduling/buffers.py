@@ -28,6 +28,10 @@ class Layout(NamedTuple):
         return prod(self.shape) * self.dtype.itemsize
 
 
+def is_mapped(array: Array) -> bool:
+    return array.nbytes >= _LEAST_BYTES
+
+
 class Buffers:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
@@ -56,6 +60,6 @@ class Buffers:
     def give_back(self, arrays: list[Array]) -> None:
         """Nothing else may still use them."""
         for array in arrays:
-            if array.nbytes >= _LEAST_BYTES:
+            if is_mapped(array):
                 self._idle[key := object()] = array
                 asyncio.get_running_loop().call_later(_IDLE_SECONDS, self._idle.pop, key, None)

@@ -87,5 +87,10 @@ class Worker:
     def reserved(self) -> int:
         return sum(lane.device.workspace.reserved for lane in self.lanes)
 
+    @property
+    def traffic(self) -> dict[str, int]:
+        devices = [lane.device for lane in self.lanes]
+        return {way: sum(x.traffic[way] for x in devices) for way in devices[0].traffic}
+
     def read_power(self) -> Reading:
         return self.sensor.read() if self.sensor else Reading()

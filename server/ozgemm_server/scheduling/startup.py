@@ -7,6 +7,7 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from ozgemm_server.devices.cpu import CpuDevice
+from ozgemm_server.devices.cuda.cache import fall_back_if_unwritable
 from ozgemm_server.devices.interface import Device, DeviceUnavailableError
 from ozgemm_server.devices.power import Sensor, nvml_sensor, rapl_sensor
 from ozgemm_server.devices.workspace import MINIMUM_BYTES
@@ -40,6 +41,7 @@ def _cpu_worker(budget: int | None, threads: int) -> Worker:
 
 def _cuda_workers(indices: tuple[int, ...], budget: int | None) -> list[Worker]:
     try:
+        fall_back_if_unwritable()
         from ozgemm_server.devices.cuda.discovery import find_gpus
 
         gpus = find_gpus(indices)

@@ -43,6 +43,7 @@ class Workers:
         self.all = workers
         # The latest used first, which is where a resident matrix's planes are.
         self._idle = [lane for worker in workers for lane in worker.lanes]
+        self.pin = self._idle[0].device.pin
         self._waiting: list[Claim] = []
         self._running: list[Claim] = []
         self._present = 0.0  # the turn that is being served

@@ -1,5 +1,6 @@
 """One call's path, the same for every operation: reserve, upload, compute, download."""
 
+import asyncio
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.devices.interface import Device, DeviceLostError
 from ozgemm_server.engine.product import Work
 from ozgemm_server.scheduling.accounts import Account
-from ozgemm_server.scheduling.buffers import Buffers
+from ozgemm_server.scheduling.buffers import Buffers, is_mapped
 from ozgemm_server.scheduling.holdings import Holdings
 from ozgemm_server.scheduling.ledger import Ledger
 from ozgemm_server.scheduling.residents import Residents
@@ -75,6 +76,9 @@ class Call:
         self._enter("upload")
         arrays = holdings.allocate([*operation.uploads, *operation.made])
         uploaded, made = arrays[: len(operation.uploads)], arrays[len(operation.uploads) :]
+        if pin := self._resources.workers.pin:
+            for array in filter(is_mapped, uploaded if operation.keep else arrays):
+                await asyncio.to_thread(pin, array)
         await self._transfer.upload(uploaded)
         outcome = pb.Outcome()
         if isinstance(operation, Computation):

@@ -75,7 +75,14 @@ class Metrics(Collector):
         limit.add_metric(["host"], ledger.limit)
         power = GaugeMetricFamily("ozgemm_power_watts", "Power drawn.", labels=["device"])
         energy = CounterMetricFamily("ozgemm_energy_joules", "Energy drawn.", labels=["device"])
+        traffic = CounterMetricFamily(
+            "ozgemm_device_transfer_bytes",
+            "Bytes copied between the host and a GPU.",
+            labels=["device", "direction"],
+        )
         for worker in workers.all:
+            for direction, size in worker.traffic.items():
+                traffic.add_metric([worker.name, direction], size)
             reserved.add_metric([worker.name], worker.reserved)
             limit.add_metric([worker.name], worker.limit)
             watts, joules = worker.read_power()
@@ -83,7 +90,9 @@ class Metrics(Collector):
                 power.add_metric([worker.name], watts)
             if joules is not None:
                 energy.add_metric([worker.name], joules)
-        yield from (family for family in (reserved, limit, power, energy) if family.samples)
+        yield from (
+            family for family in (reserved, limit, power, energy, traffic) if family.samples
+        )
         yield from self._by_client()
 
     def _by_client(self) -> Iterator[Metric]:

@@ -5,6 +5,7 @@ import pytest
 
 from harness.devices import AMPLE, multiply, open_device, same_bits
 from harness.operands import operands, with_special_values
+from ozgemm.reference.matrices import spread
 from ozgemm_server.devices.libraries import runnable_kernels
 from ozgemm_server.devices.workspace import MINIMUM_BYTES, Memo
 from ozgemm_server.engine import modes
@@ -100,3 +101,27 @@ def test_shelved_planes_give_the_same_bits_without_converting_again(cpu, rng, ki
     assert same_bits(multiply(device, a, b, mode, memo=memo)[0], expected)
     memo.alive = False
     assert device.workspace.reserved == 0
+
+
+@pytest.mark.parametrize(("kind", "budget"), [("cpu", 2 << 20), ("cuda", AMPLE), ("cuda", 2 << 20)])
+def test_stacks_give_equal_bits_and_each_matrix_its_own_product(cpu, rng, kind, budget):
+    other = open_device(kind, budget)
+    for stacks, (m, n, k), is_complex, mode in [
+        (((9,), (9,)), (45, 41, 50), False, modes.FP64),
+        (((2, 1, 3), (4, 1)), (70, 20, 66), True, modes.EXACT),
+        (((), (5,)), (17, 130, 40), False, modes.DOUBLE_DOUBLE),
+        (((300,), ()), (3, 5, 300), True, modes.FP64),
+        (((3, 2), (3, 2)), (20, 21, 22), True, modes.Sliced(4)),
+    ]:
+        a = with_special_values(rng, spread(rng, (*stacks[0], m, k), 3, is_complex), 1)
+        b = spread(rng, (*stacks[1], k, n), 3, is_complex)
+        a, b = (x.mT.copy().mT if rng.random() < 0.5 else x for x in (a, b))
+        outputs, work = multiply(other, a, b, mode)
+        expected, expected_work = multiply(cpu, a, b, mode)
+        assert same_bits(outputs, expected)
+        assert work.repaired_entries == expected_work.repaired_entries
+        with np.errstate(all="ignore"):
+            finite, size = np.isfinite(a @ b), abs(a) @ abs(b)
+            for result in (outputs[0], multiply(other, a, b, modes.Native())[0][0]):
+                tolerance = 1e-2 if isinstance(mode, modes.Sliced) else 1e-13
+                assert (abs(result - a @ b)[finite] <= tolerance * size[finite]).all()

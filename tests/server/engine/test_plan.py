@@ -2,7 +2,7 @@ import pytest
 
 from ozgemm_server.devices.cpu import CpuJob
 from ozgemm_server.devices.workspace import DeviceMemoryError, Memo, Workspace
-from ozgemm_server.engine.plan import Footprint, plan_tiles, working_bytes
+from ozgemm_server.engine.plan import Footprint, Shape, plan_tiles, working_bytes
 
 GEOMETRY = CpuJob.geometry
 DEFAULT = Footprint(planes=17, residues=16, totals=1)
@@ -12,7 +12,7 @@ def test_any_shape_gets_aligned_tiles_within_the_budget(rng):
     for _ in range(200):
         shape = tuple(int(10 ** rng.uniform(0, 9)) for _ in range(3))
         budget = int(2 ** rng.uniform(20, 36))
-        plan = plan_tiles(shape, DEFAULT, GEOMETRY, budget)
+        plan = plan_tiles(Shape(int(rng.integers(1, 999)), *shape), DEFAULT, GEOMETRY, budget)
         assert working_bytes(plan, DEFAULT, GEOMETRY) <= budget
         for size, whole, multiple in zip(
             (plan.rows, plan.columns, plan.depth), shape, GEOMETRY.multiples, strict=True
@@ -22,14 +22,14 @@ def test_any_shape_gets_aligned_tiles_within_the_budget(rng):
 
 
 def test_with_room_each_operand_is_converted_once():
-    plan = plan_tiles((4096,) * 3, DEFAULT, GEOMETRY, 4 << 30)
+    plan = plan_tiles(Shape(1, 4096, 4096, 4096), DEFAULT, GEOMETRY, 4 << 30)
     assert plan.depth == 4096
     assert (plan.columns if plan.by_rows else plan.rows) >= 4096
 
 
 def test_too_small_a_budget_is_refused_with_the_bytes_needed():
     with pytest.raises(DeviceMemoryError, match=r"\d+ bytes of working memory needed, 1000 free"):
-        plan_tiles((10, 10, 10), DEFAULT, GEOMETRY, 1000)
+        plan_tiles(Shape(1, 10, 10, 10), DEFAULT, GEOMETRY, 1000)
 
 
 def test_shelves_never_overlap_each_other_or_the_call(rng):

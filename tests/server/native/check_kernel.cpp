@@ -16,7 +16,7 @@ static bool is_exact(i64 m, i64 n, i64 k, int least, int most) {
   std::vector<i8> a(m * k), b(n * k), packed_a(m * k), packed_b(n * k);
   for (i8& x : a) x = value(random);
   for (i8& x : b) x = value(random);
-  const Planes left{packed_a.data(), m, k, 0}, right{packed_b.data(), n, k, 0};
+  const Planes left{packed_a.data(), 1, m, k, 0}, right{packed_b.data(), 1, n, k, 0};
   for (i64 d = 0; d < k; ++d) {
     const i64 band = d / kBand * kBand, at = d - band;
     for (i64 i = 0; i < m; ++i) band_at(left, 0, band, i)[at] = a[i * k + d];
@@ -27,7 +27,7 @@ static bool is_exact(i64 m, i64 n, i64 k, int least, int most) {
   std::vector<i64> totals(m * n);
   Signals signals{};
   const Product product{{}, 0, 1, {}};
-  oz_multiply({2, &signals, 0}, left, right, &product, 1, {nullptr, totals.data(), n, 0}, false);
+  oz_multiply({2, &signals, 0}, left, right, &product, 1, {nullptr, totals.data(), m, n, 0}, false);
   for (i64 entry = 0; entry < m * n; ++entry)
     for (i64 d = 0; d < k; ++d) totals[entry] -= a[entry / n * k + d] * b[entry % n * k + d];
   return totals == std::vector<i64>(m * n);

@@ -42,8 +42,8 @@ def claims(name, record):
             yield f"std::is_same_v<{element}, {wanted}>"
 
 
-def compiler_objections(includes, mirrors):
-    asserted = [f"{name} == {value}" for name, value in _CONSTANTS.items()]
+def compiler_objections(includes, mirrors, **constants):
+    asserted = [f"{name} == {value}" for name, value in (_CONSTANTS | constants).items()]
     asserted += [claim for name, record in mirrors.items() for claim in claims(name, record)]
     source = "#include <cstddef>\n#include <type_traits>\n"
     source += "".join(f'#include "{path}"\n' for path in includes) + "using namespace oz;\n"
@@ -65,11 +65,11 @@ def test_the_shared_and_the_cpus_records():
 
 def test_the_gpus_records():
     cuda_model()
-    from ozgemm_server.devices.cuda import repair
+    from ozgemm_server.devices.cuda import records as own
 
     includes = ROOT / "tests/host_cuda/cuda_on_host.h", "cuda/kernels.cu"
-    assert structures(repair)
-    assert compiler_objections(includes, structures(repair)) == ""
+    assert len(structures(own)) >= 3
+    assert compiler_objections(includes, structures(own), kShare=own.SHARE) == ""
 
 
 @pytest.mark.parametrize("change", ["order", "type"])

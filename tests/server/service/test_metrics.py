@@ -33,7 +33,11 @@ def test_the_counters_count_what_was_done(start_server, rng):
         "memory_limit_bytes": 150 << 20,
     }
     assert {name: server.metric(name) for name in expected} == expected
-    assert all(server.metric("phase_seconds_sum", phase=phase) > 0 for phase in PHASES)
+    assert all(
+        server.metric("phase_seconds_sum", phase=phase) > 0
+        for phase in PHASES
+        if phase != "transfer"
+    )
     line = server.line_for(report.request_id)
     assert (line["code"], line["shape"], line["k"], line["mode"]) == ("OK", [300, 100], 200, "fp64")
 

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import dataclass
 
-import cupy
 from cupy.cuda import runtime
 
 from ozgemm_server.devices.interface import DeviceUnavailableError
@@ -55,10 +54,8 @@ def _examine(index: int, count: int) -> Gpu:
                 f"cuda:{index} ({description}) has no INT8 tensor cores; "
                 "use a GPU of compute capability 7.5 or later, or --device cpu"
             )
-        with cupy.cuda.Device(index):
-            return Gpu(
-                index, description, runtime.deviceGetPCIBusId(index), runtime.memGetInfo()[0]
-            )
+        runtime.setDevice(index)
+        return Gpu(index, description, runtime.deviceGetPCIBusId(index), runtime.memGetInfo()[0])
     except runtime.CUDARuntimeError as error:
         raise DeviceUnavailableError(
             f"cuda:{index} cannot be used: {error}; check nvidia-smi"

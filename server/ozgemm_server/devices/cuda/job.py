@@ -1,18 +1,16 @@
 """One product on a GPU. Steps only queue work; the host waits where it needs an answer."""
 
-import ctypes
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from ctypes import sizeof
+from math import prod
 
-import cupy
 import numpy as np
-from cupy.cuda import runtime
 
 from ozgemm_server.devices.cuda.launcher import Launcher
-from ozgemm_server.devices.cuda.repair import Batch, Repairer
-from ozgemm_server.devices.cuda.staging import BUFFER_BYTES, Staging
+from ozgemm_server.devices.cuda.records import SHARE, Batch, Fold
+from ozgemm_server.devices.cuda.repair import Repairer
+from ozgemm_server.devices.cuda.timeline import Timeline
 from ozgemm_server.devices.cuda.windows import Windows, whole_bytes
 from ozgemm_server.devices.interface import (
     Array,
@@ -22,10 +20,11 @@ from ozgemm_server.devices.interface import (
     Recipe,
     Side,
     Tile,
-    length,
+    Window,
     spans,
 )
 from ozgemm_server.devices.records import (
+    MAX_MODULI,
     MAX_SLICES,
     PROFILE,
     SCALE,
@@ -36,18 +35,18 @@ from ozgemm_server.devices.records import (
     Sums,
 )
 from ozgemm_server.devices.rounding import ceil_div, round_up
-from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Workspace
 
-# Every array that cuBLAS sees stays below 2^31 elements.
-_MOST_LINES, _MOST_DEPTH, _MOST_ENTRIES = 1 << 14, 1 << 16, 1 << 26
+# Every matrix that cuBLAS sees stays below 2^31 elements.
+_MOST_ELEMENTS, _MOST_DEPTH, _MOST_ENTRIES = 1 << 30, 1 << 16, 1 << 26
 _INT32_DEPTH = (1 << 17) - 1  # terms of up to 2^14 that INT32 holds
-_QUEUED_STEPS = 16
-_SEGMENT = 2048  # as in kernels.cu
+_ALL = slice(None)
 
 
 def _summarising_threads(x: Lines) -> int:
-    return int(x.count * ceil_div(x.depth * x.parts, _SEGMENT) * 32)
+    """As Share in profile.cuh deals them out."""
+    abreast = 32 if x.depth_stride == x.parts and x.depth >= 2 * SHARE else 1
+    return int(x.matrices * x.count * ceil_div(x.depth, SHARE * abreast) * abreast)
 
 
 class CudaJob:
@@ -55,226 +54,181 @@ class CudaJob:
         self,
         operands: tuple[Operand, Operand],
         out: Output,
-        watch: Watch,
         workspace: Workspace,
         launcher: Launcher,
-        staging: Staging,
+        timeline: Timeline,
     ) -> None:
-        self._operands, self._out, self._watch = operands, out, watch
-        self._workspace, self._launcher, self._staging = workspace, launcher, staging
-        self._depth, self._parts = operands[0].lines.shape[1], operands[0].parts
+        self._operands, self._out = operands, out
+        self._workspace, self._launcher, self._timeline = workspace, launcher, timeline
+        self._depth, self._parts = operands[0].shape[2], operands[0].parts
         share = workspace.free // 16 // 1024 * 1024
         slot_bytes = None if sum(map(whole_bytes, operands)) <= 8 * share else share
-        landing_bytes = min(BUFFER_BYTES, share // 2)
-        landing = workspace.take(landing_bytes), landing_bytes
-        self._windows = [
-            Windows(x, slot_bytes, landing, workspace, launcher, staging) for x in operands
-        ]
-        self._repairer = Repairer(
-            self._windows, self._depth, self._parts, slot_bytes or 0, workspace, launcher, watch
-        )
-        self._constants = workspace.take(ctypes.sizeof(Constants))
+        self._windows = [Windows(x, slot_bytes, workspace, launcher, timeline) for x in operands]
+        self._repairer = Repairer(operands[0], self._windows, share, workspace, launcher, timeline)
+        self._constants = workspace.take(sizeof(Constants))
+        self._folds = workspace.take(3 * MAX_MODULI * sizeof(Fold))
         self._doubtful_count, self._repaired_count = workspace.take(8), workspace.take(8)
-        self._zero(self._repaired_count, 8)
+        launcher.zero(self._repaired_count, 8)
+        most_lines = _MOST_ELEMENTS // min(round_up(self._depth, 64), _MOST_DEPTH)
         self.geometry = Geometry(
             multiples=(16, 16, 64),
-            most_lines=min(_MOST_LINES, self._windows[0].most_lines(64))
+            most_matrices=min(windows.most_matrices() for windows in self._windows),
+            most_lines=min(most_lines, self._windows[0].most_lines(64))
             if slot_bytes
-            else _MOST_LINES,
+            else most_lines,
             most_depth=_MOST_DEPTH,
             most_entries=_MOST_ENTRIES,
-            entry_bytes=4 + sum(array.itemsize for array in out.arrays()),
+            entry_bytes=sum(array.itemsize for array in out.arrays()),
+            sum_bytes=4,
             line_bytes=SCALE.itemsize,
+            stagger=0,  # so planes stay aligned to 256 bytes, and one stride spans them all
             step_cost=1e7,
             byte_cost=0,
         )
         self._recipe = Recipe()
-        self._scales_held: dict[Side, slice] = {}
-        self._undelivered: tuple[Tile, Any] | None = None
-        self._timings: list[tuple[str, Any, Any]] = []
+        self._scales_held: dict[Side, tuple[slice, slice]] = {}
+        self._undelivered: Tile | None = None
+        self._written = timeline.event()
         self.repaired = 0
-        self.seconds: dict[str, float] = defaultdict(float)
+        self.seconds = timeline.seconds
 
-    @contextmanager
-    def _phase(self, phase: str) -> Iterator[None]:
-        self._watch.check()
-        start = self._launcher.compute.record(cupy.cuda.Event())
-        yield
-        self._timings.append((phase, start, self._launcher.compute.record(cupy.cuda.Event())))
-        self._settle(leaving=_QUEUED_STEPS)
-
-    def _settle(self, leaving: int) -> None:
-        """Wait for all but the latest steps. A short queue is what lets a stop take effect."""
-        while len(self._timings) > leaving:
-            phase, start, end = self._timings.pop(0)
-            end.synchronize()
-            self.seconds[phase] += cupy.cuda.get_elapsed_time(start, end) / 1000
-
-    def _zero(self, address: int, size: int) -> None:
-        runtime.memsetAsync(address, 0, size, self._launcher.compute.ptr)
-
-    def _line_groups(self, side: Side) -> tuple[list[slice], int]:
-        """Groups whose whole depth is one window, where that can be, and the size of each."""
-        count = len(self._operands[side].lines)
-        fitting = min(self._windows[side].most_lines(self._depth), self._workspace.free // 256)
-        size = min(count, max(fitting, 16))
-        return spans(count, size), size
-
-    def _each_window(
-        self, side: Side, lines: slice, depth: slice | None = None
-    ) -> Iterator[tuple[int, Lines]]:
-        depth = depth or slice(0, self._depth)
-        for part in spans(length(depth), self._windows[side].most_depth(lines)):
-            self._watch.check()
-            window = slice(depth.start + part.start, depth.start + part.stop)
-            yield part.start, self._windows[side].get(lines, window)
+    def _line_groups(self, side: Side) -> tuple[list[Window], int]:
+        """Groups whose whole depth fits at once, if that can be, and the most lines in one."""
+        matrices, count, depth = self._operands[side].shape
+        fitting = min(self._windows[side].most_lines(depth), self._workspace.free // 256)
+        together, lines = min(max(fitting // count, 1), matrices), min(count, max(fitting, 16))
+        return [
+            Window(group, part, slice(0, depth))
+            for group in spans(matrices, together)
+            for part in spans(count, lines)
+        ], together * lines
 
     def profile(self, side: Side) -> Array:
         groups, size = self._line_groups(side)
-        found = []
-        with self._workspace.scope(), self._phase("split"):
+        found = np.empty(self._operands[side].shape[:2], PROFILE)
+        with self._workspace.scope():
             records = self._workspace.take(size * PROFILE.itemsize)
-            for lines in groups:
-                self._zero(records, size * PROFILE.itemsize)
-                for kernel in ("profile_extremes", "profile_norms"):
-                    for _, x in self._each_window(side, lines):
-                        self._launcher.launch(kernel, _summarising_threads(x), x, records)
-                found.append(self._staging.read(records, length(lines), PROFILE))
-        return np.concatenate(found)
+            for group in groups:
+                with self._timeline.phase("split"):
+                    self._launcher.zero(records, size * PROFILE.itemsize)
+                    for kernel in ("profile_extremes", "profile_norms"):
+                        for _, x in self._windows[side].each_part(group):
+                            self._launcher.launch(kernel, _summarising_threads(x), x, records)
+                found[group[:2]] = self._launcher.read(records, found[group[:2]].shape, PROFILE)
+        return found
 
     def losses(self, side: Side, scales: Array, slice_bits: int) -> Array:
-        groups, size = self._line_groups(side)
-        with self._workspace.scope(), self._phase("split"):
-            records, lost = (
-                self._workspace.take(size * SCALE.itemsize),
-                self._workspace.take(8 * MAX_SLICES),
-            )
-            self._zero(lost, 8 * MAX_SLICES)
-            for lines in groups:
-                self._staging.put(scales[lines], records)
-                for _, x in self._each_window(side, lines):
-                    self._launcher.launch(
-                        "losses", _summarising_threads(x), x, records, slice_bits, lost
-                    )
-            return self._staging.read(lost, MAX_SLICES, np.uint64)
+        (groups, size), launcher = self._line_groups(side), self._launcher
+        with self._workspace.scope(), self._timeline.phase("split"):
+            records = self._workspace.take(size * SCALE.itemsize)
+            launcher.zero(lost := self._workspace.take(8 * MAX_SLICES), 8 * MAX_SLICES)
+            for group in groups:
+                launcher.put(scales[group[:2]], records)
+                for _, x in self._windows[side].each_part(group):
+                    launcher.launch("losses", _summarising_threads(x), x, records, slice_bits, lost)
+            return launcher.read(lost, MAX_SLICES, np.uint64)
 
-    def prepare(self, recipe: Recipe, rows: int, columns: int) -> None:
-        self._recipe, take = recipe, self._workspace.take
-        self._staging.put(np.frombuffer(bytes(recipe.scheme.constants), np.uint8), self._constants)
-        self._scale_records = take(rows * SCALE.itemsize), take(columns * SCALE.itemsize)
-        self._int32 = take(4 * rows * columns)  # cuBLAS's product, then the doubtful entries
-        self._results = [take(rows * columns * array.itemsize) for array in self._out.arrays()]
+    def prepare(self, recipe: Recipe, matrices: int, rows: int, columns: int) -> None:
+        self._recipe, products = recipe, recipe.scheme.products
+        take, entries = self._workspace.take, matrices * rows * columns
+        if products:
+            self._launcher.put(recipe.scheme.constants, self._constants)
+            folds = (Fold * len(products))(*(Fold(x.reducer, x.plane) for x in products))
+            self._launcher.put(folds, self._folds)
+        self._scale_records = [take(matrices * x * SCALE.itemsize) for x in (rows, columns)]
+        self._int32 = take(4 * len(products) * entries)  # cuBLAS's, then the doubtful entries
+        self._results = [take(entries * array.itemsize) for array in self._out.arrays()]
 
-    def _scales(self, side: Side, lines: slice) -> int:
-        if self._recipe.scales and self._scales_held.get(side) != lines:
-            self._staging.put(self._recipe.scales[side][lines], self._scale_records[side])
-            self._scales_held[side] = lines
+    def _scales(self, side: Side, window: Window) -> int:
+        if self._recipe.scales and self._scales_held.get(side) != window[:2]:
+            self._launcher.put(self._recipe.scales[side][window[:2]], self._scale_records[side])
+            self._scales_held[side] = window[:2]
         return self._scale_records[side]
 
-    def split(self, side: Side, lines: slice, depth: slice, planes: Planes) -> None:
+    def _tile_scales(self, tile: Tile) -> list[int]:
+        return [self._scales(side, tile.window(side, _ALL)) for side in Side]
+
+    def split(self, side: Side, window: Window, planes: Planes) -> None:
         kernel = "split_real" if self._parts == 1 else "split_complex"
-        with self._phase("split"):
-            for start, x in self._each_window(side, lines, depth):
-                width, scales = round_up(x.depth, 64), self._scales(side, lines)
+        with self._timeline.phase("split"):
+            scales = self._scales(side, window)
+            for start, x in self._windows[side].each_part(window):
+                width = round_up(x.depth, 64)
+                threads = planes.matrices * planes.count * width // 4
                 self._launcher.launch(
-                    kernel,
-                    planes.count * width // 4,
-                    x,
-                    scales,
-                    self._constants,
-                    planes,
-                    start,
-                    width,
+                    kernel, threads, x, scales, self._constants, planes, start, width
                 )
 
     def multiply(self, a: Planes, b: Planes, sums: Sums, add: bool) -> None:
-        entries, launch = a.count * b.count, self._launcher.launch
-        for index, product in enumerate(self._recipe.scheme.products):
-            with self._phase("multiply"):
-                for terms in spans(product.terms, _INT32_DEPTH // a.depth):
-                    for i, (left, right) in enumerate(product.factors[terms]):
-                        self._launcher.multiply_int8(a, left, b, right, self._int32, add=i > 0)
-                    adds, offset = add or terms.start > 0, product.plane * sums.stride
-                    if product.reducer.modulus:
-                        launch(
-                            "fold_residues",
-                            entries // 4,
-                            self._int32,
-                            entries // 4,
-                            product.reducer,
-                            sums.residues + offset,
-                            adds,
-                        )
-                    else:
-                        launch(
-                            "fold_totals",
-                            entries,
-                            self._int32,
-                            entries,
-                            sums.totals + 8 * offset,
-                            adds,
-                        )
-            if index == _QUEUED_STEPS - 1:
-                self._deliver()  # the GPU has products to get on with
+        scheme, entries = self._recipe.scheme, a.matrices * a.count * b.count
+        for terms in spans(scheme.products[0].terms, _INT32_DEPTH // a.depth):
+            # The longest products come first.
+            products = [x for x in scheme.products if x.terms > terms.start]
+            if scheme.constants.slices:
+                for index, product in enumerate(products):
+                    with self._timeline.phase("multiply"):
+                        out = self._int32 + 4 * index * entries
+                        for i, (left, right) in enumerate(product.factors[: product.terms][terms]):
+                            self._launcher.multiply_int8(a, left, b, right, 1, out, add=i > 0)
+            with self._timeline.phase("multiply"):
+                if not scheme.constants.slices:  # each plane meets its namesake
+                    self._launcher.multiply_int8(a, 0, b, 0, len(products), self._int32, add=False)
+                arguments = self._int32, entries // 4, self._folds, len(products), sums
+                self._launcher.launch("fold", entries // 4, *arguments, add or terms.start > 0)
+        self._deliver()  # the GPU has products to get on with
 
     def read_totals(self, tile: Tile, sums: Sums) -> Array:
-        rows, columns = tile.shape
-        return self._staging.read(sums.totals, rows * sums.columns, np.int64).reshape(rows, -1)[
-            :, :columns
-        ]
+        matrices, rows, columns = tile.shape
+        padded = self._launcher.read(sums.totals, (matrices, sums.rows, sums.columns), np.int64)
+        return padded[:, :rows, :columns]
 
     @contextmanager
     def _writing(self, tile: Tile) -> Iterator[Result]:
         """The tile comes down later, while the next one's products run."""
         self._deliver()
-        high, low = (*self._results, None)[:2]
-        yield Result(high, low, *tile.shape, tile.shape[1] * self._parts)
-        self._undelivered = tile, self._launcher.compute.record()
+        (high, low), (_, rows, columns) = (*self._results, None)[:2], tile.shape
+        stride = columns * self._parts
+        yield Result(high, low, *tile.shape, rows * stride, stride)
+        self._launcher.stream.record(self._written)
+        self._undelivered = tile
 
     def _deliver(self) -> None:
-        if self._undelivered:
-            (tile, written), self._undelivered = self._undelivered, None
-            for address, array in zip(self._results, self._out.arrays(), strict=True):
-                self._staging.download(address, array[tile.rows, tile.columns], after=written)
+        if tile := self._undelivered:
+            self._undelivered = None
+            with self._timeline.phase("transfer"):
+                for address, array in zip(self._results, self._out.arrays(), strict=True):
+                    self._launcher.staging.download(address, array[tile], after=self._written)
 
     def reconstruct(self, tile: Tile, sums: Sums) -> None:
         with self._writing(tile) as result:
-            with self._phase("accumulate"):
-                self._zero(self._doubtful_count, 8)
-                scales = [self._scales(side, tile[side]) for side in Side]
-                arguments = (
-                    self._constants,
-                    sums,
-                    *scales,
-                    result,
-                    self._int32,
-                    self._doubtful_count,
+            with self._timeline.phase("accumulate"):
+                self._launcher.zero(self._doubtful_count, 8)
+                threads = result.matrices * result.rows * ceil_div(result.columns, 4)
+                arguments = self._constants, sums, *self._tile_scales(tile), result
+                self._launcher.launch(
+                    "reconstruct", threads, *arguments, self._int32, self._doubtful_count
                 )
-                self._launcher.launch("reconstruct", result.rows * result.columns, *arguments)
-            if count := int(self._staging.read(self._doubtful_count, 1, np.uint64)[0]):
+            if count := int(self._launcher.read(self._doubtful_count, 1, np.uint64)[0]):
                 self._repair(tile, self._int32, count, result)
 
     def repair_all(self, tile: Tile) -> None:
         with self._writing(tile) as result:
-            self._repair(tile, None, result.rows * result.columns, result)
+            self._repair(tile, None, prod(tile.shape), result)
 
     def _repair(self, tile: Tile, entries: int | None, count: int, result: Result) -> None:
-        with self._phase("repair"):
-            rows, columns = (self._scales(side, tile[side]) for side in Side)
-            batch = Batch(
-                entries=entries, rows=rows, columns=columns, repaired=self._repaired_count
-            )
-            self._repairer.repair(tile, count, batch, self._recipe.patterned, result)
+        rows, columns = self._tile_scales(tile)
+        batch = Batch(entries=entries, rows=rows, columns=columns, repaired=self._repaired_count)
+        self._repairer.repair(tile, count, batch, self._recipe.patterned, result)
 
     def multiply_natively(self, tile: Tile) -> None:
-        step = min(self._windows[side].most_depth(tile[side]) for side in Side)
+        step = min(self._windows[side].most_depth(tile.window(side, _ALL)) for side in Side)
         with self._writing(tile) as result:
-            for depth in spans(self._depth, step):
-                a, b = (self._windows[side].get(tile[side], depth) for side in Side)
-                with self._phase("multiply"):
-                    self._launcher.multiply_natively(a, b, result.high, add=depth.start > 0)
+            for depth in spans(self._depth, min(step, _MOST_DEPTH)):
+                with self._timeline.phase("multiply"):
+                    a, b = (self._windows[side].get(tile.window(side, depth)) for side in Side)
+                    self._launcher.multiply_natively(a, b, result, add=depth.start > 0)
 
     def finish(self) -> None:
         self._deliver()
-        self.repaired = int(self._staging.read(self._repaired_count, 1, np.uint64)[0])
-        self._settle(leaving=0)
+        self.repaired = int(self._launcher.read(self._repaired_count, 1, np.uint64)[0])
+        self._timeline.settle()

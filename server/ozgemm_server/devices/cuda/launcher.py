@@ -1,4 +1,4 @@
-"""Queues kernels and cuBLAS calls. Device memory is passed as plain addresses."""
+"""Queues kernels, cuBLAS calls and small copies. Device memory is passed as plain addresses."""
 
 import ctypes
 from functools import cache
@@ -6,15 +6,19 @@ from typing import Any
 
 import cupy
 import numpy as np
-from cupy.cuda import cublas
+from cupy.cuda import cublas, runtime
 
 from ozgemm_server.devices.cuda.source import OPTIONS, kernel_source
-from ozgemm_server.devices.records import Lines, Planes
+from ozgemm_server.devices.cuda.staging import Staging
+from ozgemm_server.devices.interface import Array, length, spans
+from ozgemm_server.devices.records import Lines, Planes, Result
 from ozgemm_server.devices.rounding import ceil_div
 
 _BLOCK = 128
 _PLAIN, _TRANSPOSED = 0, 1
 _INT8, _INT32, _COMPUTE_INT32, _DEFAULT_ALGORITHM = 3, 10, 72, -1
+# Of one call to cuBLAS: the elements that each array spans, and the products, a grid's dimension.
+_MOST_ELEMENTS, _MOST_BATCHED = (1 << 31) - 1, (1 << 16) - 1
 
 
 @cache
@@ -30,49 +34,99 @@ def _argument(value: int | ctypes.Structure) -> Any:
     return np.int64(value)
 
 
+def _batches(count: int, *strides: int) -> list[slice]:
+    return spans(count, max(min(_MOST_BATCHED, _MOST_ELEMENTS // max(*strides, 1)), 1))
+
+
+def _layout(x: Lines) -> tuple[bool, int]:
+    """Whether lines are cuBLAS's columns, and its leading dimension."""
+    if x.depth_stride == x.parts or x.depth == 1:
+        return True, x.line_stride // x.parts if x.count > 1 else x.depth
+    return False, x.depth_stride // x.parts
+
+
 class Launcher:
     """Make and use it with its GPU current."""
 
     def __init__(self) -> None:
-        self.compute = cupy.cuda.Stream(non_blocking=True)
-        self.copies = cupy.cuda.Stream(non_blocking=True)
+        self.stream = cupy.cuda.Stream(non_blocking=True)
+        self.staging = Staging()
+        # Events are reused, as one that is collected on another thread could open a context there.
+        self.spare_events: list[Any] = []
+        self._order = cupy.cuda.Event(disable_timing=True)
         # Loading one kernel compiles them all, so a fault shows at start-up.
-        self._kernels: dict[str, Any] = {"place": _module().get_function("place")}
+        self._kernels: dict[str, Any] = {"fold": _module().get_function("fold")}
         self._cublas = cublas.create()  # CuPy points it at the current stream before each call
         self._scalars = {kind: np.array([0, 1], kind) for kind in ("i4", "f8", "c16")}
 
-    def launch(self, name: str, threads: int, *arguments: Any, stream: Any = None) -> None:
+    def launch(self, name: str, threads: int, *arguments: Any) -> None:
         if name not in self._kernels:
             self._kernels[name] = _module().get_function(name)
-        grid = (ceil_div(threads, _BLOCK),)
-        with stream or self.compute:
+        with self.stream:
+            grid = (ceil_div(threads, _BLOCK),)
             self._kernels[name](grid, (_BLOCK,), tuple(map(_argument, arguments)))
+
+    def zero(self, address: int, size: int) -> None:
+        runtime.memsetAsync(address, 0, size, self.stream.ptr)
+
+    def put(self, records: Array | ctypes.Structure | ctypes.Array[Any], address: int) -> None:
+        """In order with the kernels."""
+        data = records.tobytes() if isinstance(records, np.ndarray) else bytes(records)
+        self.staging.upload(np.frombuffer(data, np.uint8), address, self.stream)
+
+    def read(self, address: int, shape: int | tuple[int, ...], dtype: Any) -> Array:
+        """After every queued kernel."""
+        array = np.empty(shape, dtype)
+        self.staging.download(address, array, after=self.stream.record(self._order))
+        return array
+
+    def await_copies(self) -> None:
+        """Later kernels wait for the copies queued so far."""
+        self.stream.wait_event(self.staging.stream.record(self._order))
+
+    def synchronize(self) -> None:
+        self.stream.synchronize()
+        self.staging.stream.synchronize()
 
     def _scalar(self, kind: str, value: bool) -> int:
         return int(self._scalars[kind][int(value) :].ctypes.data)
 
     def multiply_int8(
-        self, a: Planes, left: int, b: Planes, right: int, out: int, add: bool
+        self, a: Planes, left: int, b: Planes, right: int, planes: int, out: int, add: bool
     ) -> None:
-        """out [m, n] = a [m, k] @ b [n, k].T, in the one layout that tensor cores take."""
-        with self.compute:
-            cublas.gemmEx(
-                *(self._cublas, _TRANSPOSED, _PLAIN, b.count, a.count, a.depth),
-                self._scalar("i4", True),
-                *(b.data + right * b.stride, _INT8, b.depth),
-                *(a.data + left * a.stride, _INT8, a.depth),
-                self._scalar("i4", add),
-                *(out, _INT32, b.count, _COMPUTE_INT32, _DEFAULT_ALGORITHM),
-            )
+        """out [m, n] = a [m, k] @ b [n, k].T, in the one layout that tensor cores take, for each
+        matrix of `planes` consecutive planes, from `left` and `right`."""
+        strides = a.count * a.depth, b.count * b.depth, a.count * b.count
+        with self.stream:
+            for batch in _batches(planes * a.matrices, *strides):
+                at = [batch.start * stride for stride in strides]
+                cublas.gemmStridedBatchedEx(
+                    *(self._cublas, _TRANSPOSED, _PLAIN, b.count, a.count, a.depth),
+                    self._scalar("i4", True),
+                    *(b.data + right * b.stride + at[1], _INT8, b.depth, strides[1]),
+                    *(a.data + left * a.stride + at[0], _INT8, a.depth, strides[0]),
+                    self._scalar("i4", add),
+                    *(out + 4 * at[2], _INT32, b.count, strides[2]),
+                    *(length(batch), _COMPUTE_INT32, _DEFAULT_ALGORITHM),
+                )
 
-    def multiply_natively(self, a: Lines, b: Lines, out: int, add: bool) -> None:
-        gemm, kind = (cublas.dgemm, "f8") if a.parts == 1 else (cublas.zgemm, "c16")
-        with self.compute:
-            gemm(
-                *(self._cublas, _TRANSPOSED, _PLAIN, b.count, a.count, a.depth),
-                self._scalar(kind, True),
-                *(b.data, b.line_stride // b.parts),
-                *(a.data, a.line_stride // a.parts),
-                self._scalar(kind, add),
-                *(out, b.count),
-            )
+    def multiply_natively(self, a: Lines, b: Lines, out: Result, add: bool) -> None:
+        is_real = a.parts == 1
+        gemm = cublas.dgemmStridedBatched if is_real else cublas.zgemmStridedBatched
+        kind = "f8" if is_real else "c16"
+        (a_by_lines, a_leading), (b_by_lines, b_leading) = _layout(a), _layout(b)
+        strides = [x.matrix_stride // a.parts for x in (a, b, out)]
+        with self.stream:
+            for batch in _batches(a.matrices, *strides):
+                at = [8 * a.parts * batch.start * stride for stride in strides]
+                gemm(
+                    self._cublas,
+                    _TRANSPOSED if b_by_lines else _PLAIN,
+                    _PLAIN if a_by_lines else _TRANSPOSED,
+                    *(b.count, a.count, a.depth, self._scalar(kind, True)),
+                    *(b.data + at[1], b_leading, strides[1]),
+                    *(a.data + at[0], a_leading, strides[0]),
+                    self._scalar(kind, add),
+                    *(out.high + at[2], max(out.stride // a.parts, b.count), strides[2]),
+                    length(batch),
+                )

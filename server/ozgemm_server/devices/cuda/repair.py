@@ -1,79 +1,63 @@
-"""Exact dot products on the GPU, in batches of entries and windows of depth."""
+"""Exact dot products on the GPU, in launches of bounded work."""
 
-from ctypes import Structure, c_int64, c_void_p
+from ctypes import sizeof
 
 from ozgemm_server.devices.cuda.launcher import Launcher
+from ozgemm_server.devices.cuda.records import Batch, Merged
+from ozgemm_server.devices.cuda.timeline import Timeline
 from ozgemm_server.devices.cuda.windows import Windows
-from ozgemm_server.devices.interface import Tile, spans
+from ozgemm_server.devices.interface import Operand, Side, Tile, length, spans
 from ozgemm_server.devices.records import Result
 from ozgemm_server.devices.rounding import ceil_div
-from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Workspace
 
-_CARRIED_BYTES = 1112
-_MOST_TERMS = 1 << 32  # in one launch, so that a stop is noticed soon
-
-
-class Batch(Structure):
-    """Mirrors kernels.cu."""
-
-    _fields_ = (
-        *(
-            (name, c_void_p)
-            for name in (
-                "entries",
-                "row_masks",
-                "column_masks",
-                "rows",
-                "columns",
-                "carried",
-                "repaired",
-            )
-        ),
-        *((name, c_int64) for name in ("first", "count", "is_first_window", "is_last_window")),
-    )
+MOST_TERMS = 1 << 31  # in one launch, so that a stop is noticed soon
+MOST_THREAD_TERMS, _LEAST_THREAD_TERMS = 1 << 13, 1 << 8
+_ENOUGH_THREADS = 1 << 17  # to fill a GPU
+_MOST_MERGED_BYTES = 64 << 20
 
 
 class Repairer:
     def __init__(
         self,
+        a: Operand,
         windows: list[Windows],
-        depth: int,
-        parts: int,
-        carried_bytes: int,
+        share: int,
         workspace: Workspace,
         launcher: Launcher,
-        watch: Watch,
+        timeline: Timeline,
     ) -> None:
-        self._windows, self._depth, self._parts = windows, depth, parts
-        self._launcher, self._watch = launcher, watch
-        self._carried = workspace.take(carried_bytes)
-        self._most_carried = carried_bytes // (_CARRIED_BYTES * parts)
+        self._windows, self._depth, self._parts = windows, a.shape[2], a.parts
+        self._launcher, self._timeline = launcher, timeline
+        size = min(share, _MOST_MERGED_BYTES)
+        self._merged, self._most_merged = workspace.take(size), size // sizeof(Merged) // a.parts
+
+    def _sharers(self, entries: int, depth: int) -> int:
+        filling = min(depth // _LEAST_THREAD_TERMS, ceil_div(_ENOUGH_THREADS, entries))
+        return max(ceil_div(depth, MOST_THREAD_TERMS), filling)
 
     def repair(self, tile: Tile, count: int, batch: Batch, patterned: bool, result: Result) -> None:
         """`batch` says where the entries, the scales and the counter are."""
-        step = min(
-            windows.most_depth(lines) for windows, lines in zip(self._windows, tile, strict=True)
-        )
-        depths = spans(self._depth, step)
-        size = max(_MOST_TERMS // self._depth, 1 << 12)
-        batch.carried = self._carried
+        launch, parts, whole = self._launcher.launch, self._parts, slice(0, self._depth)
+        fitting = (self._windows[side].most_depth(tile.window(side, whole)) for side in Side)
+        depths = spans(self._depth, step := min(*fitting, self._depth, MOST_TERMS // 64))
+        size = MOST_TERMS // (step * parts**2)
+        if is_merged := len(depths) > 1 or self._sharers(count, step) > 1:
+            size, batch.merged = min(size, self._most_merged), self._merged
         if patterned:
             batch.row_masks, batch.column_masks = (windows.masks for windows in self._windows)
-        for entries in spans(count, size if len(depths) == 1 else min(size, self._most_carried)):
-            batch.first, batch.count = entries.start, entries.stop - entries.start
+        for entries in spans(count, size):
+            batch.first, batch.count = entries.start, length(entries)
+            batch.sharers = self._sharers(batch.count, step) if is_merged else 1
+            if is_merged:
+                self._launcher.zero(self._merged, batch.count * parts * sizeof(Merged))
             for depth in depths:
-                self._watch.check()
-                a, b = (w.get(lines, depth) for w, lines in zip(self._windows, tile, strict=True))
-                if patterned and (entries.start == 0 or len(depths) > 1):
-                    words = ceil_div(a.depth, 64)
-                    self._launcher.launch("mask", a.count * words, a, batch.rows, batch.row_masks)
-                    self._launcher.launch(
-                        "mask", b.count * words, b, batch.columns, batch.column_masks
-                    )
-                batch.is_first_window, batch.is_last_window = (
-                    depth.start == 0,
-                    depth.stop == self._depth,
-                )
-                self._launcher.launch("repair", batch.count * self._parts, a, b, batch, result)
-            self._launcher.compute.synchronize()
+                with self._timeline.phase("repair"):
+                    a, b = (self._windows[side].get(tile.window(side, depth)) for side in Side)
+                    if patterned and (entries.start == 0 or len(depths) > 1):
+                        words = a.matrices * ceil_div(a.depth, 64)
+                        launch("mask", a.count * words, a, batch.rows, batch.row_masks)
+                        launch("mask", b.count * words, b, batch.columns, batch.column_masks)
+                    launch("repair", batch.count * parts * batch.sharers, a, b, batch, result)
+                    if is_merged and depth is depths[-1]:
+                        launch("finish_merged", batch.count * parts, parts, batch, result)

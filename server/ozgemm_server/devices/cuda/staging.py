@@ -1,111 +1,116 @@
-"""Moves arrays between the host and the GPU through two fixed pinned buffers.
+"""Moves arrays between the host and the GPU, where they lie packed in row-major order.
 
-The host fills or drains one buffer while the other is on the bus. Copies have their own stream,
-so they overlap the kernels; callers order the two streams with events.
+Pinned arrays go straight over the bus. Others go through two pinned buffers: the host fills or
+drains one while the other is on the bus. Large copies have a stream with no kernel on it, so they
+never wait for a free multiprocessor; callers order it and the kernels' stream with events.
 """
 
 import ctypes
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cupy
 import numpy as np
 from cupy.cuda import runtime
 
-from ozgemm_server.devices.cuda.launcher import Launcher
-from ozgemm_server.devices.interface import Array, Operand, spans
-from ozgemm_server.devices.records import Lines
-from ozgemm_server.devices.rounding import ceil_div
+from ozgemm_server.devices.cuda.pinning import is_pinned
+from ozgemm_server.devices.interface import TO_DEVICE, TO_HOST, Array
 
 BUFFER_BYTES = 4 << 20
+_DIRECT_BYTES = 256 << 20  # in one copy, which holds up other lanes' and cannot be stopped
+_SHORTEST_ROW, _LONGEST_PITCH = 1024, (1 << 31) - 1  # in bytes, of a strided copy
 
 
-def _blocks(array: Array, most_bytes: int) -> Iterator[tuple[slice, slice]]:
-    """Whole rows, or parts of one, in row-major order."""
-    height, width = array.shape
-    most = most_bytes // array.itemsize
-    for rows in spans(height, max(most // width, 1)):
-        for columns in spans(width, most):
-            yield rows, columns
+def _blocks(array: Array, most_bytes: int) -> Iterator[Array]:
+    """Views that follow one another in row-major order."""
+    if array.nbytes <= most_bytes:
+        yield array
+    elif step := most_bytes * len(array) // array.nbytes:
+        yield from (array[start : start + step] for start in range(0, len(array), step))
+    else:
+        for part in array:
+            yield from _blocks(part, most_bytes)
+
+
+def _goes_directly(array: Array) -> bool:
+    if not is_pinned(array):
+        return False
+    rows = array.squeeze()
+    return rows.flags.c_contiguous or (
+        rows.ndim == 2
+        and rows.strides[1] == rows.itemsize
+        and _SHORTEST_ROW <= rows[0].nbytes <= rows.strides[0] <= _LONGEST_PITCH
+    )
 
 
 class Staging:
-    def __init__(self, launcher: Launcher) -> None:
-        self._launcher, self._stream = launcher, launcher.copies
+    """Make and use it with its GPU current. `pulse` is called between pieces, and may raise."""
+
+    def __init__(self) -> None:
+        self.stream = cupy.cuda.Stream(non_blocking=True)
+        self.traffic = Counter({TO_DEVICE: 0, TO_HOST: 0})
+        self.pulse: Callable[[], object] = int
         self._pinned = [cupy.cuda.PinnedMemory(BUFFER_BYTES) for _ in range(2)]
         self._done = [cupy.cuda.Event(disable_timing=True) for _ in range(2)]
         self._turn = 0
 
-    def _next_buffer(self, like: Array) -> tuple[Array, Any]:
+    def _next_turn(self) -> Any:
+        """The event to record after the next piece. At most two are ever under way."""
         self._turn ^= 1
         self._done[self._turn].synchronize()
+        self.pulse()
+        return self._done[self._turn]
+
+    def _buffer(self, like: Array) -> Array:
         memory = (ctypes.c_char * like.nbytes).from_address(self._pinned[self._turn].ptr)
-        return np.frombuffer(memoryview(memory), like.dtype).reshape(like.shape), self._done[
-            self._turn
-        ]
+        return np.frombuffer(memoryview(memory), like.dtype).reshape(like.shape)
 
-    def _send(self, block: Array, address: int, stream: Any) -> None:
-        buffer, done = self._next_buffer(block)
-        buffer[...] = block
-        runtime.memcpyAsync(
-            address, buffer.ctypes.data, buffer.nbytes, runtime.memcpyHostToDevice, stream.ptr
-        )
-        done.record(stream)
+    def _copy(self, host: Array, address: int, direction: str, stream: Any) -> None:
+        rows, is_up = host.squeeze(), direction == TO_DEVICE
+        kind = runtime.memcpyHostToDevice if is_up else runtime.memcpyDeviceToHost
+        if rows.flags.c_contiguous:
+            ends = (address, host.ctypes.data) if is_up else (host.ctypes.data, address)
+            runtime.memcpyAsync(*ends, host.nbytes, kind, stream.ptr)
+        else:
+            width = rows[0].nbytes
+            here, there = (host.ctypes.data, rows.strides[0]), (address, width)
+            sides = (*there, *here) if is_up else (*here, *there)
+            runtime.memcpy2DAsync(*sides, width, len(rows), kind, stream.ptr)
+        self.traffic[direction] += host.nbytes
 
-    def put(self, array: Array, address: int) -> None:
-        """Upload the array as it is, in order with the kernels."""
-        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-        for part in spans(len(data), BUFFER_BYTES):
-            self._send(data[part], address + part.start, self._launcher.compute)
-
-    def upload(self, operand: Operand, address: int, landing: int, landing_bytes: int) -> None:
-        """Upload lines in the host's order, and rearrange them on the GPU to be contiguous."""
-        lines, parts = operand.lines, operand.parts
-        swapped = lines.strides[0] < lines.strides[1] and len(lines) > 1
-        source, line_stride = lines.T if swapped else lines, lines.shape[1] * parts
-        for block in _blocks(source, landing_bytes):
-            self._send(source[block], landing, self._stream)
-            height, width = source[block].shape
-            shape = (
-                (width, height, parts, width * parts)
-                if swapped
-                else (height, width, width * parts, parts)
-            )
-            first_line, first_depth = (span.start for span in (block[::-1] if swapped else block))
-            target = address + 8 * (first_line * line_stride + first_depth * parts)
-            threads = ceil_div(shape[0], 4) * ceil_div(shape[1], 8) * 32
-            landed = Lines(landing, *shape, parts, operand.conjugate)
-            self._launcher.launch(
-                "place", threads, landed, target, line_stride, stream=self._stream
-            )
+    def upload(self, array: Array, address: int, stream: Any = None) -> None:
+        """Only queues a pinned array, which must then outlive the stream's work."""
+        stream, is_direct = stream or self.stream, _goes_directly(array)
+        for block in _blocks(array, _DIRECT_BYTES if is_direct else BUFFER_BYTES):
+            done, source = self._next_turn(), block
+            if not is_direct:
+                source = self._buffer(block)
+                source[...] = block
+            self._copy(source, address, TO_DEVICE, stream)
+            done.record(stream)
+            address += block.nbytes
 
     def download(self, address: int, target: Array, after: Any = None) -> None:
-        """Fill a matrix from row-major memory, after the event or else every queued kernel."""
-        self._stream.wait_event(after or self._launcher.compute.record())
+        """Fills `target`, once the event has happened."""
+        if after:
+            self.stream.wait_event(after)
+        is_direct = _goes_directly(target)
         in_flight: list[tuple[Array, Array, Any]] = []
 
         def land() -> None:
-            part, buffer, done = in_flight.pop(0)
+            block, arrived, done = in_flight.pop(0)
             done.synchronize()
-            part[...] = buffer
+            if not is_direct:
+                block[...] = arrived
 
-        for block in _blocks(target, BUFFER_BYTES):
-            buffer, done = self._next_buffer(target[block])
-            runtime.memcpyAsync(
-                buffer.ctypes.data,
-                address,
-                buffer.nbytes,
-                runtime.memcpyDeviceToHost,
-                self._stream.ptr,
-            )
-            done.record(self._stream)
-            address += buffer.nbytes
-            in_flight.append((target[block], buffer, done))
+        for block in _blocks(target, _DIRECT_BYTES if is_direct else BUFFER_BYTES):
+            done = self._next_turn()
+            arrived = block if is_direct else self._buffer(block)
+            self._copy(arrived, address, TO_HOST, self.stream)
+            done.record(self.stream)
+            address += block.nbytes
+            in_flight.append((block, arrived, done))
             if len(in_flight) == 2:
                 land()
         land()
-
-    def read(self, address: int, count: int, dtype: Any) -> Array:
-        array = np.empty((1, count), dtype)
-        self.download(address, array)
-        return array.reshape(-1)

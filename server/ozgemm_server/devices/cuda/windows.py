@@ -1,11 +1,17 @@
-"""An operand's float64 elements on the GPU: all of them if they fit, or else a window at a time."""
+"""An operand's float64 elements on the GPU: all of them if they fit, or else a window at a time.
 
-from dataclasses import dataclass, replace
+They keep the order that they have on the host, so that a copy needs no kernel.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 from ozgemm_server.devices.cuda.launcher import Launcher
-from ozgemm_server.devices.cuda.staging import Staging
-from ozgemm_server.devices.interface import Operand, length
+from ozgemm_server.devices.cuda.staging import BUFFER_BYTES
+from ozgemm_server.devices.cuda.timeline import Timeline
+from ozgemm_server.devices.interface import Array, Operand, Window, length, spans
 from ozgemm_server.devices.records import Lines
 from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.workspace import Workspace
@@ -14,16 +20,41 @@ from ozgemm_server.devices.workspace import Workspace
 @dataclass
 class _Slot:
     address: int
-    holds: tuple[slice, slice] | None = None
-    last_use: Any = None  # the event after which it may be overwritten
+    last_use: Any  # the event after which it may be overwritten
+    holds: Window | None = None
 
 
-def mask_bytes(lines: int, depth: int) -> int:
-    return lines * 8 * ceil_div(depth, 64)
+def _mask_bytes(operand: Operand) -> int:
+    matrices, count, depth = operand.shape
+    return matrices * count * 8 * ceil_div(depth, 64)
+
+
+def _is_broadcast(operand: Operand) -> bool:
+    return operand.lines.strides[0] == 0
+
+
+def _element_bytes(operand: Operand) -> int:
+    return prod(operand.shape[_is_broadcast(operand) :]) * operand.lines.itemsize
 
 
 def whole_bytes(operand: Operand) -> int:
-    return operand.lines.nbytes + mask_bytes(*operand.lines.shape)
+    return _element_bytes(operand) + _mask_bytes(operand)
+
+
+def _is_across(operand: Operand) -> bool:
+    """Whether it is the lines that are adjacent in memory, and not the depths."""
+    lines = operand.lines
+    return operand.picks is None and lines.shape[2] > 1 and lines.strides[2] != lines.itemsize
+
+
+def _pieces(operand: Operand, is_across: bool) -> Iterator[Array]:
+    lines = operand.lines[:1] if _is_broadcast(operand) else operand.lines
+    if operand.picks is None:
+        yield lines.swapaxes(1, 2) if is_across else lines
+    elif _element_bytes(operand) <= BUFFER_BYTES:
+        yield lines[:, operand.picks]
+    else:
+        yield from (matrix[pick] for matrix in lines for pick in operand.picks)
 
 
 class Windows:
@@ -33,56 +64,66 @@ class Windows:
         self,
         operand: Operand,
         slot_bytes: int | None,
-        landing: tuple[int, int],
         workspace: Workspace,
         launcher: Launcher,
-        staging: Staging,
+        timeline: Timeline,
     ) -> None:
-        self._operand, self._slot_bytes, self._landing = operand, slot_bytes, landing
-        self._launcher, self._staging = launcher, staging
-        sizes = [slot_bytes] * 2 if slot_bytes else [operand.lines.nbytes]
-        self._slots = [_Slot(workspace.take(size)) for size in sizes]
-        self.masks = workspace.take(
-            slot_bytes // 64 if slot_bytes else mask_bytes(*operand.lines.shape)
-        )
+        self._operand, self._slot_bytes = operand, slot_bytes
+        self._launcher, self._timeline = launcher, timeline
+        sizes = [slot_bytes] * 2 if slot_bytes else [_element_bytes(operand)]
+        self._slots = [_Slot(workspace.take(size), timeline.event()) for size in sizes]
+        self.masks = workspace.take(slot_bytes // 64 if slot_bytes else _mask_bytes(operand))
 
     def most_lines(self, depth: int) -> int:
+        """Counted through the stack."""
         if self._slot_bytes is None:
-            return len(self._operand.lines)
+            return prod(self._operand.shape[:2])
         return self._slot_bytes // (round_up(depth, 64) * self._operand.lines.itemsize)
 
-    def most_depth(self, lines: slice) -> int:
-        """A multiple of 64, unless it is the whole depth."""
-        if self._slot_bytes is None:
-            return int(self._operand.lines.shape[1])
-        return self._slot_bytes // (length(lines) * self._operand.lines.itemsize) // 64 * 64
+    def most_matrices(self) -> int:
+        _, count, depth = self._operand.shape
+        return max(self.most_lines(depth) // count, 1)
 
-    def get(self, lines: slice, depth: slice) -> Lines:
+    def most_depth(self, window: Window) -> int:
+        """For its lines. A multiple of 64, unless it is the whole depth."""
+        if self._slot_bytes is None:
+            return self._operand.shape[2]
+        size = length(window.matrices) * length(window.lines) * self._operand.lines.itemsize
+        return self._slot_bytes // size // 64 * 64
+
+    def each_part(self, window: Window) -> Iterator[tuple[int, Lines]]:
+        """The window in runs of depth that fit, and how far into it each starts."""
+        first = window.depth.start
+        for part in spans(length(window.depth), self.most_depth(window)):
+            depth = slice(first + part.start, first + part.stop)
+            yield part.start, self.get(window._replace(depth=depth))
+
+    def get(self, window: Window) -> Lines:
         """Valid for the kernels queued before the next call."""
-        count, k = self._operand.lines.shape
-        held = (lines, depth) if self._slot_bytes else (slice(0, count), slice(0, k))
+        operand = self._operand
+        held = window if self._slot_bytes else operand.whole
         if self._slots[0].holds != held:
-            self._slots[0].last_use = self._launcher.compute.record()
+            self._launcher.stream.record(self._slots[0].last_use)
             self._slots.reverse()
             if self._slots[0].holds != held:
                 self._upload(self._slots[0], held)
-        parts = self._operand.parts
-        stride = length(held[1]) * parts
-        offset = (lines.start - held[0].start) * stride + (depth.start - held[1].start) * parts
+        _, count, depth = map(length, held)
+        strides = [0 if _is_broadcast(operand) else count * depth]
+        strides += [1, count] if _is_across(operand) else [depth, 1]
+        strides = [stride * operand.parts for stride in strides]
+        offset = sum((x.start - y.start) * s for x, y, s in zip(window, held, strides, strict=True))
+        address = self._slots[0].address + 8 * offset
         return Lines(
-            self._slots[0].address + 8 * offset,
-            length(lines),
-            length(depth),
-            stride,
-            parts,
-            parts,
-            False,
+            address, None, *map(length, window), *strides, operand.parts, operand.conjugate
         )
 
-    def _upload(self, slot: _Slot, window: tuple[slice, slice]) -> None:
-        if slot.holds:
-            self._launcher.copies.wait_event(slot.last_use)
-        part = replace(self._operand, lines=self._operand.lines[window])
-        self._staging.upload(part, slot.address, *self._landing)
-        self._launcher.compute.wait_event(self._launcher.copies.record())
+    def _upload(self, slot: _Slot, window: Window) -> None:
+        staging, address = self._launcher.staging, slot.address
+        with self._timeline.phase("transfer"):
+            if slot.holds:
+                staging.stream.wait_event(slot.last_use)
+            for piece in _pieces(self._operand.select(window), _is_across(self._operand)):
+                staging.upload(piece, address)
+                address += piece.nbytes
+            self._launcher.await_copies()
         slot.holds = window

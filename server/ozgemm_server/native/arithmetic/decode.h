@@ -21,20 +21,24 @@ OZ_FN double add_exactly(double a, double b, double& error) {
 }
 
 // One part of adjacent entries modulo the i-th modulus, up to a factor that the weights undo.
-template <int Lanes>
-OZ_FN void part_residues(const Constants& constants, int part, int i, const i8* entries, i64 stride,
-                         i16 (&y)[Lanes]) {
-  const i8* first = entries + constants.first_plane(i) * stride;
-  const auto combine = [&](auto planes) {
+// load(plane)[lane] is an entry's byte in a plane.
+template <int Lanes, class Load>
+OZ_FN void part_residues(const Constants& constants, int part, int i, Load load, i16 (&y)[Lanes]) {
+  const int plane = constants.first_plane(i);
+  const auto combine = [&](auto residue) {
     OZ_LANES
-    for (int l = 0; l < Lanes; ++l) y[l] = i16(planes(first + l));
+    for (int l = 0; l < Lanes; ++l) y[l] = i16(residue(l));
   };
-  if (constants.parts == 1) return combine([](const i8* at) { return at[0]; });
-  if (i >= constants.paired && part == 1)
-    return combine([=](const i8* at) { return at[2 * stride] - at[0] - at[stride]; });
+  const auto first = load(plane);
+  if (constants.parts == 1) return combine([=](int l) { return first[l]; });
+  const auto second = load(plane + 1);
+  if (i >= constants.paired && part == 1) {
+    const auto third = load(plane + 2);
+    return combine([=](int l) { return third[l] - first[l] - second[l]; });
+  }
   if (i < constants.paired && part == 0)
-    return combine([=](const i8* at) { return at[0] + at[stride]; });
-  combine([=](const i8* at) { return at[0] - at[stride]; });
+    return combine([=](int l) { return first[l] + second[l]; });
+  combine([=](int l) { return first[l] - second[l]; });
 }
 
 // The Chinese remainder theorem: X = sum(y w) - q P, over the residues y. weigh(weights, sums) sets

@@ -10,14 +10,23 @@ constexpr int kMaxDigits = 8;
 constexpr int kMaxChunks = 7;
 constexpr int kMaxSlices = 32;
 
-// Rows of A or columns of B. Strides count float64 words; a complex element has two parts.
+// Rows of A or columns of B, for each matrix of a stack. Strides count float64 words; a complex
+// element has two parts. Whatever holds a record for each line holds them matrix after matrix.
 struct Lines {
   const u64* data;
-  i64 count, depth, line_stride, depth_stride, parts, conjugate;
+  const i64* picks;  // which of the stored lines these are; null if they are the first `count`
+  i64 matrices, count, depth, matrix_stride, line_stride, depth_stride, parts, conjugate;
 
-  OZ_FN const u64* at(i64 line, i64 position) const {
-    return data + line * line_stride + position * depth_stride;
+  OZ_FN Lines matrix(i64 index) const {
+    Lines one = *this;
+    one.data += index * matrix_stride, one.matrices = 1;
+    return one;
   }
+  // In the first matrix.
+  OZ_FN const u64* at(i64 line, i64 position) const {
+    return data + (picks ? picks[line] : line) * line_stride + position * depth_stride;
+  }
+  OZ_FN bool is_depth_contiguous() const { return depth_stride == parts || depth == 1; }
   OZ_FN u64 imaginary_sign() const { return conjugate ? kSign : 0; }
 };
 
@@ -60,23 +69,38 @@ struct Constants {
   OZ_FN int first_plane(int i) const { return parts == 1 ? i : 2 * i + greater(i - paired, 0); }
 };
 
-// INT8 planes of a tile of one operand, padded with zeros to `count` lines of `depth`.
+// INT8 planes of a tile of one operand. Each matrix is padded with zeros to `count` lines of
+// `depth`.
 struct Planes {
   i8* data;
-  i64 count, depth, stride;
+  i64 matrices, count, depth, stride;
+
+  OZ_FN Planes matrix(i64 index) const {
+    return {data + index * count * depth, 1, count, depth, stride};
+  }
 };
 
 // The INT8 products of a tile, as row-major planes: bytes for residues, and 64-bit totals.
 struct Sums {
   i8* residues;
   i64* totals;
-  i64 columns, stride;  // both in entries
+  i64 rows, columns, stride;  // padded, and in entries
+
+  OZ_FN Sums matrix(i64 index) const {
+    const i64 skipped = index * rows * columns;
+    return {residues + skipped, totals + skipped, rows, columns, stride};
+  }
 };
 
 // A tile of the product. `low` is null unless the goal is a double-double.
 struct Result {
   u64 *high, *low;
-  i64 rows, columns, stride;  // the stride in float64 words
+  i64 matrices, rows, columns, matrix_stride, stride;  // the strides in float64 words
+
+  OZ_FN Result matrix(i64 index) const {
+    const i64 skipped = index * matrix_stride;
+    return {high + skipped, low ? low + skipped : nullptr, 1, rows, columns, 0, stride};
+  }
 };
 
 // Where the terms of a dot product are. A line's mask has a bit for each non-zero element or, if
@@ -85,6 +109,10 @@ struct Pattern {
   const u64* masks;
   const u8* finite;
   i64 words;
+
+  OZ_FN Pattern from(i64 line) const {
+    return masks ? Pattern{masks + line * words, finite + line, words} : *this;
+  }
 };
 
 }  // namespace oz

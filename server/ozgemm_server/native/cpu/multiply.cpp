@@ -177,14 +177,21 @@ OZ_EXPORT i64 oz_multiply(const Team& team, const Planes& a, const Planes& b,
   const i64 blocks = down * ceil_div(b.count, columns);
   const auto run = [&](i64 task, Scratch& scratch) {
     const i64 row = task % blocks % down * rows, column = task % blocks / down * columns;
+    const i64 matrix = task / blocks / count;
     const Box box{row, lesser(rows, a.count - row), column, lesser(columns, b.count - column),
                   0,   ceil_div(a.depth, kBand)};
     if (box.rows > 0)
-      Multiplier{team, a, b, products[task / blocks], sums, scratch}.run_block(box, add);
+      Multiplier{team,
+                 a.matrix(matrix),
+                 b.matrix(matrix),
+                 products[task / blocks % count],
+                 sums.matrix(matrix),
+                 scratch}
+          .run_block(box, add);
     return 0;
   };
-  const double cycles = double(count) * a.count * b.count * a.depth / 64;
-  return run_tasks<Scratch>(team, count * blocks, cycles, run);
+  const double cycles = double(count) * a.matrices * a.count * b.count * a.depth / 64;
+  return run_tasks<Scratch>(team, a.matrices * count * blocks, cycles, run);
 }
 
 // Runs the bare kernel on data that stays in cache, and returns the INT8 operations done.

@@ -66,4 +66,19 @@ i64 run_tasks(const Team& team, i64 tasks, double cycles, Run run) {
   return next < tasks && !team.stopped() ? kOutOfMemory : total.load();
 }
 
+// Returns the total of step(team, index) over a stack. Its threads take a whole matrix each, unless
+// there is only one.
+template <class Step>
+i64 each_matrix(const Team& team, i64 matrices, double cycles_each, Step step) {
+  if (matrices == 1) return step(team, 0);
+  const Team alone{1, team.signals, 0};
+  std::atomic<bool> failed{false};
+  const i64 total = run_tasks(team, matrices, matrices * cycles_each, [&](i64 index, NoScratch&) {
+    const i64 count = step(alone, index);
+    if (count == kOutOfMemory) failed = true;
+    return count;
+  });
+  return failed ? kOutOfMemory : total;
+}
+
 }  // namespace oz

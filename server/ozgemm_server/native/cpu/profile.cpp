@@ -6,8 +6,6 @@
 namespace oz {
 namespace {
 
-bool depth_is_contiguous(const Lines& x) { return x.depth_stride == x.parts || x.depth == 1; }
-
 Profile profile_along(const u64* x, i64 words) {
   i64 largest = 0, finest = 0;
   u64 nonzeros = 0, sum = 0, squares = 0;
@@ -71,7 +69,7 @@ i64 each_element(const Team& team, const Lines& x, Visit visit, Finish finish) {
   const auto run = [&](i64 task, Scratch& scratch) {
     const i64 line0 = task / blocks * 64, line1 = lesser(line0 + 64, x.count);
     const i64 d0 = task % blocks * 64, d1 = lesser(d0 + 64, x.depth);
-    if (depth_is_contiguous(x)) {
+    if (x.is_depth_contiguous()) {
       for (i64 line = line0; line < line1; ++line)
         for (i64 d = d0; d < d1; ++d) visit(scratch, line, d);
     } else {
@@ -84,10 +82,8 @@ i64 each_element(const Team& team, const Lines& x, Visit visit, Finish finish) {
   return run_tasks<Scratch>(team, ceil_div(x.count, 64) * blocks, 4.0 * x.count * x.depth, run);
 }
 
-}  // namespace
-
-OZ_EXPORT i64 oz_profile(const Team& team, const Lines& x, Profile* out) {
-  const bool along = depth_is_contiguous(x);
+i64 profile(const Team& team, const Lines& x, Profile* out) {
+  const bool along = x.is_depth_contiguous();
   const i64 share = ceil_div(ceil_div(x.count, team.threads), 8) * 8;
   const i64 step = along ? ceil_div(1 << 14, x.depth) : lesser(Across::kWords / x.parts, share);
   const auto run = [&](i64 task, Across& across) {
@@ -100,9 +96,7 @@ OZ_EXPORT i64 oz_profile(const Team& team, const Lines& x, Profile* out) {
   return run_tasks<Across>(team, ceil_div(x.count, step), 4.0 * x.count * x.depth, run);
 }
 
-// Adds to lost[s] the mantissa bits that s + 1 slices lose over the finite lines.
-OZ_EXPORT i64 oz_losses(const Team& team, const Lines& x, const Scale* scales, i64 slice_bits,
-                        u64* lost) {
+i64 count_losses(const Team& team, const Lines& x, const Scale* scales, i64 slice_bits, u64* lost) {
   struct Block {
     u32 lost[kMaxSlices] = {};
   };
@@ -118,7 +112,7 @@ OZ_EXPORT i64 oz_losses(const Team& team, const Lines& x, const Scale* scales, i
   });
 }
 
-OZ_EXPORT i64 oz_masks(const Team& team, const Lines& x, const u8* finite, u64* masks) {
+i64 masks_of(const Team& team, const Lines& x, const u8* finite, u64* masks) {
   struct Block {
     u64 mask[64] = {};
   };
@@ -129,6 +123,29 @@ OZ_EXPORT i64 oz_masks(const Team& team, const Lines& x, const u8* finite, u64* 
     for (i64 line = line0; line < line1; ++line)
       masks[line * ceil_div(x.depth, 64) + word] = block.mask[line & 63];
     block = {};
+  });
+}
+
+}  // namespace
+
+OZ_EXPORT i64 oz_profile(const Team& team, const Lines& x, Profile* out) {
+  return each_matrix(team, x.matrices, 4.0 * x.count * x.depth, [&](const Team& team, i64 i) {
+    return profile(team, x.matrix(i), out + i * x.count);
+  });
+}
+
+// Adds to lost[s] the mantissa bits that s + 1 slices lose over the finite lines.
+OZ_EXPORT i64 oz_losses(const Team& team, const Lines& x, const Scale* scales, i64 slice_bits,
+                        u64* lost) {
+  return each_matrix(team, x.matrices, 4.0 * x.count * x.depth, [&](const Team& team, i64 i) {
+    return count_losses(team, x.matrix(i), scales + i * x.count, slice_bits, lost);
+  });
+}
+
+OZ_EXPORT i64 oz_masks(const Team& team, const Lines& x, const u8* finite, u64* masks) {
+  return each_matrix(team, x.matrices, 4.0 * x.count * x.depth, [&](const Team& team, i64 i) {
+    const i64 first = i * x.count;
+    return masks_of(team, x.matrix(i), finite + first, masks + first * ceil_div(x.depth, 64));
   });
 }
 

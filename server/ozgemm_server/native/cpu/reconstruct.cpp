@@ -12,9 +12,9 @@ constexpr i64 kTaskRows = 16, kTaskColumns = 16 * kLanes;
 
 struct Tile {
   const Constants& constants;
-  const Sums& sums;
+  Sums sums;
   const Scale *rows, *columns;
-  const Result& result;
+  Result result;
 };
 
 // The residues of adjacent entries, two moduli to a 32-bit word, since x86 multiplies and adds such
@@ -24,12 +24,12 @@ struct Residues {
   int pairs;
 
   void load(const Constants& constants, int part, const i8* entries, i64 stride) {
+    const auto plane_at = [=](int plane) { return entries + plane * stride; };
     pairs = (constants.moduli + 1) / 2;
     for (int pair = 0; pair < pairs; ++pair) {
       alignas(64) i16 even[kLanes], odd[kLanes];  // past the last modulus the weights are 0
-      part_residues(constants, part, 2 * pair, entries, stride, even);
-      part_residues(constants, part, lesser(2 * pair + 1, constants.moduli - 1), entries, stride,
-                    odd);
+      part_residues(constants, part, 2 * pair, plane_at, even);
+      part_residues(constants, part, lesser(2 * pair + 1, constants.moduli - 1), plane_at, odd);
       for (int l = 0; l < kLanes; ++l) y[pair][l][0] = even[l], y[pair][l][1] = odd[l];
     }
     // There are more planes than the processor follows by itself.
@@ -152,14 +152,17 @@ i64 reconstruct_block(const Tile& tile, i64 row0, i64 column0, Scratch& s) {
 // Returns the number of entries marked kDoubtful.
 OZ_EXPORT i64 oz_reconstruct(const Team& team, const Constants& constants, const Sums& sums,
                              const Scale* rows, const Scale* columns, const Result& result) {
-  const Tile tile{constants, sums, rows, columns, result};
   const i64 across = ceil_div(result.columns, kTaskColumns);
+  const i64 blocks = ceil_div(result.rows, kTaskRows) * across;
   const auto run = [&](i64 task, Scratch& scratch) {
-    return reconstruct_block(tile, task / across * kTaskRows, task % across * kTaskColumns,
+    const i64 i = task / blocks, block = task % blocks;
+    const Tile tile{constants, sums.matrix(i), rows + i * result.rows, columns + i * result.columns,
+                    result.matrix(i)};
+    return reconstruct_block(tile, block / across * kTaskRows, block % across * kTaskColumns,
                              scratch);
   };
-  const double cycles = 40.0 * constants.parts * result.rows * result.columns;
-  return run_tasks<Scratch>(team, ceil_div(result.rows, kTaskRows) * across, cycles, run);
+  const double cycles = 40.0 * constants.parts * result.matrices * result.rows * result.columns;
+  return run_tasks<Scratch>(team, result.matrices * blocks, cycles, run);
 }
 
 }  // namespace oz

@@ -208,49 +208,34 @@ OZ_EXPORT i64 oz_repair(const Team& team, const Lines& a, const Lines& b, const 
   // Columns are copied anyway, so let them be the strided operand.
   const bool swap =
       a.depth > 1 && a.depth_stride != a.parts && (b.depth_stride == b.parts || a.count > b.count);
-  const Repair repair =
-      swap ? Repair{team,        b,          a,       b_pattern,    a_pattern,
-                    result.high, result.low, a.parts, result.stride}
-           : Repair{team,          a,      b, a_pattern, b_pattern, result.high, result.low,
-                    result.stride, a.parts};
+  const auto repair_of = [&](i64 i) {
+    const Result out = result.matrix(i);
+    const Pattern left = a_pattern.from(i * a.count), right = b_pattern.from(i * b.count);
+    if (swap)
+      return Repair{team,     b.matrix(i), a.matrix(i), right,     left,
+                    out.high, out.low,     a.parts,     out.stride};
+    return Repair{team,     a.matrix(i), b.matrix(i), left,   right,
+                  out.high, out.low,     out.stride,  a.parts};
+  };
   const bool outer = all && a.depth * a.parts == 1 && !result.low && !a_pattern.masks;
-  const i64 rows = repair.a.count, across = outer ? 1 : ceil_div(repair.b.count, kPanel);
-  const i64 step = ceil_div(rows, lesser(rows, ceil_div(4 * team.threads, across)));
-  const auto run = [&](i64 task, Scratch& scratch) {
-    const i64 row0 = task / across * step;
-    if (outer) return repair.multiply_out(row0, lesser(row0 + step, rows));
-    return repair.repair_block(row0, lesser(row0 + step, rows), task % across * kPanel, all,
-                               scratch);
-  };
+  const i64 rows = swap ? b.count : a.count;
+  const i64 across = outer ? 1 : ceil_div(swap ? a.count : b.count, kPanel);
+  const i64 step = ceil_div(rows, lesser(rows, ceil_div(4 * team.threads, across * a.matrices)));
+  const i64 blocks = ceil_div(rows, step) * across;
   const double cycles = double(a.count) * b.count * (a.depth + 30) * a.parts * a.parts;
-  return run_tasks<Scratch>(team, ceil_div(rows, step) * across, cycles, run);
-}
-
-// Sums every entry of `count` small products. `a`, `b` and `result` describe the first matrix of
-// their stacks; offsets[i] holds the words from there to the i-th product's operands.
-OZ_EXPORT i64 oz_sum_stack(const Team& team, const Lines& a, const Lines& b,
-                           const i64 (*offsets)[2], i64 count, const Result& result) {
-  const double cycles = double(a.count) * b.count * (a.depth + 30) * a.parts * a.parts;
-  const i64 step = i64(1e5 / cycles) + 1;
+  const i64 together = i64(1e5 / cycles) + 1;  // matrices a task
   const auto run = [&](i64 task, Scratch& scratch) {
-    for (i64 i = task * step; i < lesser((task + 1) * step, count); ++i) {
-      const i64 at = i * result.rows * result.stride;
-      Repair repair{team,
-                    a,
-                    b,
-                    {},
-                    {},
-                    result.high + at,
-                    result.low ? result.low + at : nullptr,
-                    result.stride,
-                    a.parts};
-      repair.a.data += offsets[i][0], repair.b.data += offsets[i][1];
-      for (i64 column = 0; column < b.count; column += kPanel)
-        repair.repair_block(0, a.count, column, true, scratch);
-    }
-    return 0;
+    const i64 first = task / blocks * together, block = task % blocks;
+    const i64 row0 = block / across * step, row1 = lesser(row0 + step, rows);
+    i64 repaired = 0;
+    for (i64 i = first; i < lesser(first + together, a.matrices); ++i)
+      repaired +=
+          outer ? repair_of(i).multiply_out(row0, row1)
+                : repair_of(i).repair_block(row0, row1, block % across * kPanel, all, scratch);
+    return repaired;
   };
-  return run_tasks<Scratch>(team, ceil_div(count, step), cycles * count, run);
+  return run_tasks<Scratch>(team, ceil_div(a.matrices, together) * blocks, a.matrices * cycles,
+                            run);
 }
 
 }  // namespace oz

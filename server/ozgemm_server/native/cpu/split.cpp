@@ -35,13 +35,14 @@ struct Block {
     const u64 sign = source.imaginary_sign();
     if (lines < kLines || depth < kDepth) __builtin_memset(x, 0, sizeof x);
     if (lines <= 0 || depth <= 0) return;
-    const u64* from = source.at(line0, d0);
     if (depth_stride == Parts) {
       for (i64 line = 0; line < lines; ++line) {
+        const u64* from = source.at(line0 + line, d0);
         OZ_LANES
-        for (i64 d = 0; d < depth; ++d) copy(from + line * line_stride + d * Parts, sign, line, d);
+        for (i64 d = 0; d < depth; ++d) copy(from + d * Parts, sign, line, d);
       }
-    } else if (Columns && line_stride == Parts && depth == kDepth) {
+    } else if (Columns && line_stride == Parts && !source.picks && depth == kDepth) {
+      const u64* from = source.at(line0, d0);
       for (i64 strip = 0; strip < kStrips; ++strip) {
         OZ_LANES
         for (i64 line = 0; line < lines; ++line) {
@@ -54,9 +55,10 @@ struct Block {
         }
       }
     } else {
+      const u64* from[kLines];
+      for (i64 line = 0; line < lines; ++line) from[line] = source.at(line0 + line, d0);
       for (i64 d = 0; d < depth; ++d)
-        for (i64 line = 0; line < lines; ++line)
-          copy(from + line * line_stride + d * depth_stride, sign, line, d);
+        for (i64 line = 0; line < lines; ++line) copy(from[line] + d * depth_stride, sign, line, d);
     }
   }
 
@@ -115,7 +117,10 @@ OZ_EXPORT i64 oz_split(const Team& team, const Lines& source, const Scale* scale
                        const Constants& constants, i64 columns, const Planes& planes) {
   const auto run = source.parts == 1 ? (columns ? split<1, true> : split<1, false>)
                                      : (columns ? split<2, true> : split<2, false>);
-  return run(team, source, scales, constants, planes);
+  const double cycles = 20.0 * source.parts * planes.count * planes.depth;
+  return each_matrix(team, source.matrices, cycles, [&](const Team& team, i64 i) {
+    return run(team, source.matrix(i), scales + i * source.count, constants, planes.matrix(i));
+  });
 }
 
 }  // namespace oz

@@ -38,7 +38,7 @@ class Multiply(Computation):
                 self.scratch_bytes += source.size * product.dtype.itemsize
         *stack, m, n = product.shape
         if product.alpha and (entries := prod(product.shape)):
-            self.scratch_bytes += host_overhead(m, n, product.depth, product.mode)
+            self.scratch_bytes += host_overhead(prod(stack), m, n, product.depth, product.mode)
             self.flops = (8 if product.dtype.kind == "c" else 2) * entries * product.depth
         parts = product.dtype.itemsize // 8
         self.effort = effort(prod(stack), m, n, product.depth, parts, product.mode)

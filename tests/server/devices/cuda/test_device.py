@@ -1,31 +1,24 @@
 """What is particular to a GPU. Its arithmetic is tested beside the CPU's, in tests/engine."""
 
 import signal
+import subprocess
 import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import host_cuda
+from harness.compiling import ROOT
 from harness.devices import cuda_model, multiply, open_device, same_bits
-from harness.servers import run_command, wait_until
+from harness.servers import ENVIRONMENT, run_command, wait_until
 from ozgemm import OzClient, ServerError, UnavailableError
 from ozgemm.reference.matrices import spread
 from ozgemm_server.devices.interface import DeviceLostError, DeviceUnavailableError
 from ozgemm_server.devices.records import Planes
 from ozgemm_server.devices.workspace import DeviceMemoryError
 from ozgemm_server.scheduling.startup import open_workers
-
-
-@pytest.fixture
-def model():
-    return cuda_model() or pytest.skip("injects faults into the model, and this is a real GPU")
-
-
-@pytest.fixture
-def pair(rng):
-    return spread(rng, (300, 200), 2), spread(rng, (200, 280), 2)
 
 
 def test_a_whole_server_gives_the_bits_of_the_cpu(start_server, oz, rng, pair):
@@ -101,14 +94,76 @@ def test_when_memory_is_taken_tiles_shrink_or_the_call_is_refused(model, cpu, pa
         multiply(device, *pair)
 
 
+@pytest.mark.parametrize("status", [220, 999, 700, 1, 2])
+def test_after_any_error_the_context_is_asked_whether_it_lives(model, pair, monkeypatch, status):
+    device = open_device("cuda")
+    expected = multiply(device, *pair)[0]
+    monkeypatch.setattr(model, "hiccup", status)
+    with pytest.raises(DeviceMemoryError if status == 2 else RuntimeError):
+        multiply(device, *pair)
+    assert same_bits(multiply(device, *pair)[0], expected)
+    monkeypatch.setattr(model, "poison", status)
+    with pytest.raises(DeviceLostError, match="cuda:0 has failed"):
+        multiply(device, *pair)
+
+
+def state_of_model(server):
+    before = len(server.logged("model"))
+    server.process.send_signal(signal.SIGUSR2)
+    return wait_until(lambda: server.logged("model")[before:])[0]
+
+
+def test_a_server_opens_only_its_own_gpu_and_pins_large_operands(model, start_server):
+    server = start_server("--device=cuda:1", module="host_cuda")
+    a, x = np.ones((1024, 1024)), np.ones((1024, 1))
+    with server.client() as gpu:
+        with gpu.put(a):
+            assert state_of_model(server)["pinned"] == a.nbytes
+        wait_until(lambda: state_of_model(server)["pinned"] == 0)
+        before = server.metric("device_transfer_bytes_total", direction="to_device")
+        report = gpu.dgemm(a, x, return_report=True)[1]
+    copied = server.metric("device_transfer_bytes_total", device="cuda:1", direction="to_device")
+    assert copied - before == a.nbytes + x.nbytes
+    assert 0 < report.phase_seconds["transfer"] < report.compute_seconds
+    assert state_of_model(server)["contexts"] == [1]
+
+
+def test_an_unwritable_cache_is_a_warning(tmp_path):
+    cuda_model()
+    (tmp_path / "file").touch()
+    program = """if True:
+        from ozgemm_server.devices.cuda.cache import fall_back_if_unwritable
+        fall_back_if_unwritable()
+        import cupy, os
+        print(os.environ["CUPY_CACHE_IN_MEMORY"])
+    """
+    env = ENVIRONMENT | {"CUPY_CACHE_DIR": f"{tmp_path}/file/cache"}
+    done = subprocess.run([sys.executable, "-c", program], env=env, capture_output=True, text=True)
+    assert (done.stdout, done.returncode) == ("1\n", 0)
+    assert "not writable" in done.stderr
+    done = run_command("serve", "--device=cuda:99", env=env, timeout=60)
+    assert (done.returncode, "Traceback" in done.stderr) == (2, False)
+
+
+def test_the_extras_allow_only_the_cupy_that_the_tests_run():
+    cuda_model()
+    import cupy
+
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    for extra in ("cuda12", "cuda13"):
+        assert f"cupy-{extra}x=={cupy.__version__}" in extras[extra]
+
+
 def test_a_fault_under_cublas_is_found(model, pair, monkeypatch):
     device = open_device("cuda")
-    from ozgemm_server.devices.cuda.faults import sorted_faults
+    from ozgemm_server.devices.cuda.faults import on_gpu
 
-    planes = Planes(256, 16, 64, 0)
+    planes = Planes(256, 1, 16, 64, 0)
     monkeypatch.setattr(model, "poison", 719)
-    with pytest.raises(DeviceLostError, match="LaunchFailure"), sorted_faults("cuda:0"):
-        device._launcher.multiply_int8(planes, 0, planes, 0, 256, add=False)
+    with pytest.raises(DeviceLostError, match="LaunchFailure"), on_gpu(0):
+        device._launcher.multiply_int8(planes, 0, planes, 0, 1, 256, add=False)
 
 
 @pytest.mark.parametrize(
@@ -118,9 +173,9 @@ def test_the_stand_in_refuses_what_tensor_cores_do(model, count, depth, offset):
     device = open_device("cuda")
     device.reserve(8 << 20)
     address = device.workspace.take(4 << 20)
-    planes = Planes(address + offset, count, depth, 0)
+    planes = Planes(address + offset, 1, count, depth, 0)
     with pytest.raises(RuntimeError, match="NOT_SUPPORTED"):
-        device._launcher.multiply_int8(planes, 0, planes, 0, address, add=False)
+        device._launcher.multiply_int8(planes, 0, planes, 0, 1, address, add=False)
 
 
 @pytest.mark.parametrize(
@@ -148,7 +203,8 @@ def test_an_unusable_gpu_says_why_and_auto_falls_back(
 
 
 def test_without_cupy_the_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cupy", None)
+    for name in ("cupy", "cupy.cuda"):
+        monkeypatch.setitem(sys.modules, name, None)
     monkeypatch.delitem(sys.modules, "ozgemm_server.devices.cuda.discovery", raising=False)
     with pytest.raises(DeviceUnavailableError, match=r"CuPy.*\[cuda13\]"):
         open_workers("cuda", (), None, 1)

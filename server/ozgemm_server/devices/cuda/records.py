@@ -1,0 +1,22 @@
+"""The records that only the GPU's kernels take. A test holds each field to its namesake in C."""
+
+from ctypes import Structure, c_int32, c_int64, c_uint64, c_void_p
+
+from ozgemm_server.devices.records import Reducer, fields
+
+SHARE = 64
+
+
+class Fold(Structure):
+    _fields_ = (("reducer", Reducer), ("plane", c_int32))
+
+
+class Merged(Structure):
+    _fields_ = (("limb", c_uint64 * 136), ("flags", c_uint64))
+
+
+class Batch(Structure):
+    _fields_ = (
+        *fields(c_void_p, "entries row_masks column_masks rows columns merged repaired"),
+        *fields(c_int64, "first count sharers"),
+    )

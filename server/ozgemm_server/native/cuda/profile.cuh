@@ -1,0 +1,86 @@
+// Passes over a whole operand that summarise each line.
+#pragma once
+#include "../arithmetic/profile.h"
+#include "threads.cuh"
+
+constexpr i64 kShare = 64;  // elements a thread
+
+// This thread's share of one line. A warp lies along a long contiguous line, or else across lines.
+struct Share {
+  i64 line;  // counted through the stack
+  const u64* first;
+  i64 count, stride, parts;
+
+  OZ_FN explicit Share(const Lines& x) : parts(x.parts) {
+    const i64 lines = x.matrices * x.count;
+    i64 rest = thread_index(), start, step = 1;
+    if (x.is_depth_contiguous() && x.depth >= 2 * kShare) {
+      start = take_digit(rest, step = kWarp);
+      line = take_digit(rest, lines);
+      start += rest * kShare * kWarp;
+    } else {
+      line = take_digit(rest, lines);
+      start = rest * kShare;
+    }
+    count = start < x.depth ? lesser((x.depth - start + step - 1) / step, kShare) : 0;
+    first = x.matrix(line / x.count).at(line % x.count, start);
+    stride = step * x.depth_stride;
+  }
+
+  template <class Visit>
+  OZ_FN void each_word(Visit visit) const {
+    for (i64 i = 0; i < count; ++i)
+      for (i64 part = 0; part < parts; ++part) visit(first[i * stride + part]);
+  }
+};
+
+extern "C" __global__ void profile_extremes(Lines x, Profile* out) {
+  const Share share(x);
+  u64 largest = 0, finest = 0, nonzeros = 0;
+  share.each_word([&](u64 word) {
+    largest = greater(largest, unsigned_bits(word));
+    finest = greater(finest, fineness(word));
+    nonzeros += unsigned_bits(word) != 0;
+  });
+  if (nonzeros == 0) return;
+  atomicMax(&out[share.line].largest, largest);
+  atomicMax(&out[share.line].fineness, finest);
+  atomicAdd(&out[share.line].nonzeros, nonzeros);
+}
+
+extern "C" __global__ void profile_norms(Lines x, Profile* out) {
+  const Share share(x);
+  if (share.count == 0) return;
+  const i64 shift = grid_shift(out[share.line].largest);
+  u64 sum = 0, squares = 0;
+  share.each_word([&](u64 word) {
+    const u64 size = on_grid(word, shift);
+    sum += size, squares += size * size;
+  });
+  atomicAdd(&out[share.line].sum, sum);
+  atomicAdd(&out[share.line].squares, squares);
+}
+
+extern "C" __global__ void losses(Lines x, const Scale* scales, i64 slice_bits, u64* out) {
+  const Share share(x);
+  if (share.count == 0 || !(scales[share.line].norm >= 0)) return;
+  u32 lost[kMaxSlices] = {};
+  share.each_word(
+      [&](u64 word) { add_losses(word, scales[share.line].shift, i32(slice_bits), lost); });
+  OZ_UNROLL
+  for (int s = 0; s < kMaxSlices; ++s)
+    if (lost[s]) atomicAdd(out + s, u64(lost[s]));
+}
+
+extern "C" __global__ void mask(Lines x, const Scale* scales, u64* masks) {
+  const i64 words = (x.depth + 63) / 64;
+  i64 word = thread_index();
+  const i64 line = take_digit(word, x.matrices * x.count);
+  if (word >= words) return;
+  const Lines matrix = x.matrix(line / x.count);
+  const bool finite = scales[line].norm >= 0;
+  u64 bits = 0;
+  for (i64 d = 64 * word; d < lesser(64 * word + 64, x.depth); ++d)
+    bits |= u64(in_pattern(matrix.at(line % x.count, d), x.parts, finite)) << d % 64;
+  masks[line * words + word] = bits;
+}

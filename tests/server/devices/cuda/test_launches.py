@@ -1,0 +1,80 @@
+"""What the device asks of a GPU: how many launches, how long each, and which copies."""
+
+import re
+import subprocess
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from harness.compiling import ROOT
+from harness.devices import multiply, open_device, same_bits
+from harness.operands import operands, with_special_values
+from ozgemm.reference.matrices import spread
+from ozgemm_server.devices.interface import Operand, Output
+from ozgemm_server.devices.pages import map_pages
+from ozgemm_server.devices.watch import Watch
+from ozgemm_server.engine import modes
+from ozgemm_server.engine.gemm import Gemm, run_gemm
+
+
+@pytest.fixture
+def recording(model, monkeypatch):
+    monkeypatch.setattr(model, "launches", [])
+    monkeypatch.setattr(model, "copies", [])
+    return model
+
+
+def test_one_gemm_takes_all_the_moduli_and_a_whole_stack(recording, rng):
+    device = open_device("cuda")
+    for shape in ((200, 100), (50, 48, 48), (3000, 4, 4)):
+        recording.launches.clear()
+        multiply(device, a := spread(rng, shape, 1, True), a.mT)
+        counts = Counter(name for name, *_ in recording.launches)
+        assert counts["gemm"] <= 2  # one is for the sample
+        assert counts.total() <= 18
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_long_repair_is_shared_by_threads_in_launches_of_bounded_work(
+    recording, cpu, rng, monkeypatch, is_complex
+):
+    monkeypatch.setattr("ozgemm_server.devices.cuda.repair.MOST_TERMS", most := 1 << 22)
+    a, b = operands(rng, "wide", 3, 2, k := 300_001, is_complex)
+    a[2] = with_special_values(rng, a[2:], 2)
+    for mode in (modes.EXACT, modes.DOUBLE_DOUBLE):
+        recording.launches.clear()
+        assert same_bits(multiply(open_device("cuda"), a, b, mode)[0], multiply(cpu, a, b, mode)[0])
+        threads = [size for name, size, _ in recording.launches if name == "repair"]
+        assert len(threads) >= k // (most // 64)
+        assert min(threads) >= 6 * 256
+
+
+@pytest.mark.parametrize("pins", [True, False])
+@pytest.mark.parametrize("budget", [256 << 20, 16 << 20])
+def test_pinned_operands_are_not_staged(recording, cpu, rng, monkeypatch, pins, budget):
+    monkeypatch.setattr(recording, "pins", pins)
+    device, shapes = open_device("cuda", budget), [(2100, 300), (300, 260), (2100, 260)]
+    a, b, c = (np.ndarray(x, float, map_pages(8 * x[0] * x[1])) for x in shapes)
+    a[...], b[...] = (spread(rng, x.shape, 1) for x in (a, b))
+    for x in (a, b, c):
+        device.pin(x)
+    run_gemm(device, Gemm(Operand(a), Operand(b.T), Output(c)), Watch())
+    assert same_bits([c], multiply(cpu, a, b)[0])
+    for x in (a, c):
+        direct = sum(n for n, at, _ in recording.copies if 0 <= at - x.ctypes.data < x.nbytes)
+        assert direct > 0.9 * x.nbytes if pins else direct == 0
+    large_copies = {stream for size, _, stream in recording.copies if size > 1 << 17}
+    assert len(large_copies) == 1
+    assert large_copies.isdisjoint(stream for *_, stream in recording.launches)
+
+
+def test_the_qualification_writes_one_report(model, tmp_path):
+    command = [sys.executable, ROOT / "benchmarks/qualify_gpu.py", f"--report={tmp_path}/report"]
+    done = subprocess.run([*command, "--tests=test_the_extras_allow"], capture_output=True)
+    report = (tmp_path / "report").read_text()
+    assert done.returncode == 0, report
+    assert report.startswith("NO GPU")
+    for line in ("1 passed", "PASSED all", r"zgemm +\| exact", r"circuit .* MiB", "listening"):
+        assert re.search(line, report)
