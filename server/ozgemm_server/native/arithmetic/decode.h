@@ -20,25 +20,28 @@ OZ_FN double add_exactly(double a, double b, double& error) {
   return sum;
 }
 
+// Not a generic lambda, which the NVRTC of CUDA 12 takes for host code.
+template <int Lanes, class Residue>
+OZ_FN void fill(i16 (&y)[Lanes], Residue residue) {
+  OZ_LANES
+  for (int l = 0; l < Lanes; ++l) y[l] = i16(residue(l));
+}
+
 // One part of adjacent entries modulo the i-th modulus, up to a factor that the weights undo.
 // load(plane)[lane] is an entry's byte in a plane.
 template <int Lanes, class Load>
 OZ_FN void part_residues(const Constants& constants, int part, int i, Load load, i16 (&y)[Lanes]) {
   const int plane = constants.first_plane(i);
-  const auto combine = [&](auto residue) {
-    OZ_LANES
-    for (int l = 0; l < Lanes; ++l) y[l] = i16(residue(l));
-  };
   const auto first = load(plane);
-  if (constants.parts == 1) return combine([=](int l) { return first[l]; });
+  if (constants.parts == 1) return fill(y, [=](int l) { return first[l]; });
   const auto second = load(plane + 1);
   if (i >= constants.paired && part == 1) {
     const auto third = load(plane + 2);
-    return combine([=](int l) { return third[l] - first[l] - second[l]; });
+    return fill(y, [=](int l) { return third[l] - first[l] - second[l]; });
   }
   if (i < constants.paired && part == 0)
-    return combine([=](int l) { return first[l] + second[l]; });
-  combine([=](int l) { return first[l] - second[l]; });
+    return fill(y, [=](int l) { return first[l] + second[l]; });
+  fill(y, [=](int l) { return first[l] - second[l]; });
 }
 
 // The Chinese remainder theorem: X = sum(y w) - q P, over the residues y. weigh(weights, sums) sets
