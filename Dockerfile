@@ -22,7 +22,7 @@ ARG CUDA=cuda13
 RUN /opt/ozgemm/bin/pip install --no-cache-dir "$(echo dist/*.whl)[${CUDA}]"
 
 FROM ${BASE} AS runtime
-RUN useradd --uid 10001 --no-create-home ozgemm
+RUN useradd --uid 10001 --no-create-home ozgemm && install -d -o ozgemm /run/ozgemm
 ENV PATH=/opt/ozgemm/bin:$PATH \
     OZGEMM_LISTEN=0.0.0.0:50051 \
     OZGEMM_METRICS=0.0.0.0:9464

@@ -1,8 +1,13 @@
 """What the benchmarks share: flags, a server to measure, interleaving, tables and plots."""
 
 import argparse
+import json
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +38,34 @@ def parser(
         result.add_argument("--plot", type=Path, default=Path(plot), help=f"default: {plot}")
     add_connection(result)
     return result
+
+
+@contextmanager
+def serving() -> Iterator[list[str]]:
+    """A server on the CPU. Yields its addresses: on loopback, and a Unix socket."""
+    with tempfile.TemporaryDirectory() as folder, open(log := Path(folder, "log"), "w") as errors:
+        flags = f"--listen=127.0.0.1:0,unix:{folder}/socket", "--metrics=off", "--device=cpu"
+        server = subprocess.Popen([sys.executable, "-m", "ozgemm", "serve", *flags], stderr=errors)
+        try:
+            while "\n" not in log.read_text() and server.poll() is None:
+                time.sleep(0.1)
+            yield json.loads(log.read_text().splitlines()[0])["addresses"]
+        finally:
+            server.terminate()
+            server.wait()
+
+
+@contextmanager
+def long_path(address: str, round_trip_ms: float) -> Iterator[str]:
+    """Yields another address for a server on loopback."""
+    script, port = Path(__file__).with_name("long_path.py"), address.rpartition(":")[2]
+    command = [sys.executable, str(script), str(round_trip_ms), port]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as relay:
+        try:
+            assert relay.stdout
+            yield f"127.0.0.1:{int(relay.stdout.readline())}"
+        finally:
+            relay.kill()
 
 
 def progress(items: Iterable[Any], description: str = "") -> Iterable[Any]:

@@ -1,12 +1,7 @@
-"""Transfer rate and latency on loopback, against plain Python gRPC in its own process."""
+"""Whole calls over a Unix socket, a long path and loopback, each against its own yardstick."""
 
 import argparse
-import json
 import multiprocessing
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -17,7 +12,7 @@ import grpc
 import numpy as np
 from google.protobuf.wrappers_pb2 import BytesValue
 
-from measuring import interleaved, print_table, ratio, seconds
+from measuring import interleaved, long_path, print_table, ratio, seconds, serving
 from ozgemm import OzClient
 
 CHUNK, CALLS = 1 << 20, 300
@@ -44,69 +39,96 @@ def _second_of_two(run: Callable[[], float]) -> float:
     return run()
 
 
-def _measure(oz: OzClient, plain: grpc.Channel, megabytes: int, repeats: int) -> None:
-    drain = plain.stream_unary("/Plain/Drain", BytesValue.SerializeToString)
-    nothing = plain.unary_unary("/Plain/Nothing")
-    a, small = (
-        np.random.default_rng(0).random((megabytes * 32, 4096)),
-        np.random.default_rng(0).random((8, 8)),
+def _compare(title: str, runs: dict[str, Callable[[], object]], repeats: int, size: int) -> None:
+    """The first is the yardstick. Each is timed on its second go, as in a loop: on a VM, pages
+    long unused are slow to touch."""
+    timed = {name: partial(_second_of_two, partial(seconds, run)) for name, run in runs.items()}
+    times = interleaved(timed, repeats)
+    first = next(iter(times.values()))
+    print_table(
+        [title, "GB/s", "Time, against the first", "Rate, against the first"],
+        [[k, size / median(v) / 1e9, ratio(v, first), ratio(first, v)] for k, v in times.items()],
     )
-    data, x = memoryview(a).cast("B"), a[0][:, None]
-    resident = oz.put(a)
 
-    def chunks() -> Iterator[BytesValue]:
-        return (BytesValue(value=bytes(data[at : at + CHUNK])) for at in range(0, len(data), CHUNK))
 
-    runs = {
-        "plain stream": lambda: seconds(lambda: drain(chunks())),
-        "matrix times vector": lambda: seconds(lambda: oz.dgemm(a, x)),
-        "outer product": lambda: seconds(lambda: oz.dgemm(a[:, :1], a[:1])),
-        "put": lambda: seconds(lambda: oz.put(a).release()),
-        "get": lambda: seconds(resident.get),
-        "empty unary call": lambda: median(seconds(lambda: nothing(b"")) for _ in range(CALLS)),
-        "8 x 8 product": lambda: median(
-            seconds(lambda: oz.dgemm(small, small)) for _ in range(CALLS)
-        ),
+def _calls(oz: OzClient, a: np.ndarray) -> dict[str, Callable[[], object]]:
+    x = a[0][:, None]
+    return {
+        "put": lambda: oz.put(a),  # which is released in the background
+        "get": oz.put(a).get,
+        "matrix times vector": lambda: oz.dgemm(a, x, accuracy="native"),
     }
-    # Each is timed on its second go, as in a loop: on a VM, pages long unused are slow to touch.
-    times = interleaved({name: partial(_second_of_two, run) for name, run in runs.items()}, repeats)
+
+
+def _over_long_path(address: str, a: np.ndarray, options: argparse.Namespace) -> None:
+    with (
+        long_path(address, 0) as short,
+        long_path(address, options.milliseconds) as long,
+        OzClient(short) as near,
+        OzClient(long) as far,
+    ):
+        calls = {"0 ms": _calls(near, a), f"{options.milliseconds} ms": _calls(far, a)}
+        for name in ("put", "get"):
+            runs = {f"{name} at {delay}": run[name] for delay, run in calls.items()}
+            _compare("Long path", runs, options.repeats, a.nbytes)
+
+
+def _over_loopback(address: str, plain: grpc.Channel, a: np.ndarray, repeats: int) -> None:
+    drain = plain.stream_unary("/Plain/Drain", BytesValue.SerializeToString)
+    data = memoryview(a).cast("B")
+
+    def stream() -> None:
+        drain(BytesValue(value=bytes(data[at : at + CHUNK])) for at in range(0, len(data), CHUNK))
+
+    def first_call() -> None:
+        with OzClient(address) as new:
+            new.put(a)
+
+    with OzClient(address) as oz:
+        runs = {"plain gRPC stream": stream, **_calls(oz, a), "a new client's put": first_call}
+        _compare("TCP on loopback", runs, repeats, a.nbytes)
+
+
+def _latency(address: str, plain: grpc.Channel, repeats: int) -> None:
+    nothing, small = plain.unary_unary("/Plain/Nothing"), np.random.default_rng(0).random((8, 8))
+
+    def typical(call: Callable[[], object]) -> Callable[[], float]:
+        return lambda: median(seconds(call) for _ in range(CALLS))
+
+    with OzClient(address) as oz:
+        runs = {
+            "empty unary call": typical(lambda: nothing(b"")),
+            "8 x 8 product": typical(lambda: oz.dgemm(small, small)),
+        }
+        times = interleaved(runs, repeats)
     print_table(
-        ["Whole call", "GB/s", "Rate against the plain stream"],
-        [
-            [name, a.nbytes / median(times[name]) / 1e9, ratio(times["plain stream"], times[name])]
-            for name in list(runs)[:5]
-        ],
-    )
-    print_table(
-        ["Call", "ms", "Latency against the empty call"],
-        [
-            [name, 1e3 * median(times[name]), ratio(times[name], times["empty unary call"])]
-            for name in list(runs)[5:]
-        ],
+        ["Call", "ms", "Time, against the first"],
+        [[k, 1e3 * median(v), ratio(v, times["empty unary call"])] for k, v in times.items()],
     )
 
 
 def main() -> None:
+    parts = "unix", "long", "tcp", "latency"
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, action="append")
     parser.add_argument("--megabytes", type=int, default=256)
+    parser.add_argument("--milliseconds", type=int, default=50, help="the long path's round trip")
     parser.add_argument("--repeats", type=int, default=7)
     options, spawning = parser.parse_args(), multiprocessing.get_context("spawn")
-    port = spawning.SimpleQueue()
+    port, wanted = spawning.SimpleQueue(), options.only or parts
     spawning.Process(target=_serve_plainly, args=(port,), daemon=True).start()
-    with tempfile.NamedTemporaryFile("r") as log, open(log.name, "a") as errors:
-        flags = "--listen=127.0.0.1:0", "--metrics=off", "--device=cpu"
-        server = subprocess.Popen([sys.executable, "-m", "ozgemm", "serve", *flags], stderr=errors)
-        try:
-            while not (line := log.readline()) and server.poll() is None:
-                time.sleep(0.1)
-            with (
-                OzClient(json.loads(line)["address"]) as oz,
-                grpc.insecure_channel(f"127.0.0.1:{port.get()}") as plain,
-            ):
-                _measure(oz, plain, options.megabytes, options.repeats)
-        finally:
-            server.terminate()
-            server.wait()
+    a = np.random.default_rng(0).random((options.megabytes * 32, 4096))
+    with serving() as (tcp, unix), grpc.insecure_channel(f"127.0.0.1:{port.get()}") as plain:
+        if "unix" in wanted:
+            with OzClient(unix) as oz:
+                runs = {"a.copy()": a.copy, **_calls(oz, a)}
+                _compare("Unix socket", runs, options.repeats, a.nbytes)
+        if "long" in wanted:
+            _over_long_path(tcp, a, options)
+        if "tcp" in wanted:
+            _over_loopback(tcp, plain, a, options.repeats)
+        if "latency" in wanted:
+            _latency(tcp, plain, options.repeats)
 
 
 if __name__ == "__main__":

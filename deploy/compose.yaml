@@ -10,6 +10,9 @@ x-server: &server
   tmpfs: [/tmp]
   cap_drop: [ALL]
   ports: ["127.0.0.1:50051:50051"]
+  environment:
+    OZGEMM_LISTEN: 0.0.0.0:50051,unix:/run/ozgemm/socket
+  volumes: ["socket:/run/ozgemm"]
   networks:
     default:
       aliases: [ozgemm]
@@ -32,6 +35,17 @@ services:
     image: ozgemm:cpu
     build: { context: .., target: cpu }
 
+  # A client on the same node, whose matrices pass through shared memory. It needs only the
+  # socket's folder, and the server's user: docker compose -f deploy/compose.yaml run --rm local
+  local:
+    profiles: [local]
+    image: ozgemm:cpu
+    build: { context: .., target: cpu }
+    user: "10001"
+    network_mode: none
+    volumes: ["socket:/run/ozgemm"]
+    command: [bench, --server, "unix:/run/ozgemm/socket"]
+
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
@@ -52,5 +66,6 @@ services:
       - grafana:/var/lib/grafana
 
 volumes:
+  socket:
   prometheus:
   grafana:

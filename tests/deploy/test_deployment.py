@@ -16,6 +16,7 @@ import yaml
 from harness.compiling import ROOT
 from harness.servers import fetch, free_port, installed, wait_until
 from ozgemm import MemoryLimitError, OzClient
+from ozgemm.transport.routes import side_streams
 
 DEPLOY = ROOT / "deploy"
 
@@ -88,7 +89,8 @@ def test_every_dashboard_query_has_data_in_a_real_prometheus(start_server, tmp_p
         wait_until(all_answered, 60)
 
 
-def test_a_call_works_through_nginx(server, tmp_path):
+def test_a_call_works_through_nginx(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(side_streams, "_WANTED_RATE", 1e15)  # as if the path were long
     program, port = installed("nginx", "nginx-light"), free_port()
     site = (
         (DEPLOY / "nginx.conf")
@@ -111,6 +113,9 @@ def test_a_call_works_through_nginx(server, tmp_path):
     ):
         with oz.put(a) as resident:
             assert (oz.dgemm(resident, a) == 900).all()
+        stub = oz._session._stubs.get(oz._session.servers.endpoints[0])
+        assert stub._side_channels
+        assert not stub.is_plain
         with pytest.raises(MemoryLimitError):
             oz.put(np.broadcast_to(1.0, (10**7, 10**7)))
 

@@ -6,9 +6,11 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import urllib.request
+from contextlib import contextmanager
 from pathlib import Path
 
 import grpc
@@ -17,6 +19,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from harness.compiling import ROOT
 from ozgemm import OzClient
+from ozgemm.transport.private_server import socket_parent
 from ozgemm.v1 import gemm_pb2 as pb
 
 SERVICE = "/ozgemm.v1.GemmService"
@@ -55,8 +58,9 @@ def run_command(*arguments, module="ozgemm", env=None, **options):
 
 class Server:
     def __init__(self, log_path, *flags, module="ozgemm", env=None):
-        self.log_path = log_path
-        defaults = "--listen=127.0.0.1:0", "--metrics=127.0.0.1:0", "--device=cpu"
+        self.log_path, self._folder = log_path, tempfile.mkdtemp(dir=socket_parent())
+        self.unix = f"unix:{self._folder}/socket"
+        defaults = f"--listen=127.0.0.1:0,{self.unix}", "--metrics=127.0.0.1:0", "--device=cpu"
         with log_path.open("w") as log:
             arguments = command("serve", *defaults, *flags, module=module)
             self.process = subprocess.Popen(arguments, stderr=log, env=ENVIRONMENT | (env or {}))
@@ -80,8 +84,8 @@ class Server:
     def line_for(self, request_id):
         return wait_until(lambda: [x for x in self.logged("call") if x.get("id") == request_id])[0]
 
-    def client(self, **options):
-        return OzClient(self.address, **options)
+    def client(self, transport="tcp", **options):
+        return OzClient({"tcp": self.address, "unix": self.unix}[transport], **options)
 
     def metrics_text(self):
         return fetch(f"http://{self.metrics_address}/metrics")
@@ -104,6 +108,9 @@ class Server:
         names = "requests_in_flight", "queue_length", "memory_reserved_bytes"
         wait_until(lambda: not any(map(self.metric, names)), seconds)
 
+    def rings(self):
+        return Path(f"/proc/{self.process.pid}/maps").read_text().count("ozgemm-ring")
+
     def raw_run(self, messages, **options):
         """A stream from a client that knows only the .proto file."""
         self.channel = grpc.insecure_channel(self.address, [("grpc.enable_http_proxy", 0)])
@@ -117,6 +124,7 @@ class Server:
     def kill(self):
         self.process.kill()
         self.process.wait()
+        shutil.rmtree(self._folder, ignore_errors=True)
 
 
 def multiply_header(a_shape, b_shape, **fields):
@@ -135,6 +143,18 @@ def held_open(*messages):
         done.wait(60)
 
     return stream(), done
+
+
+@contextmanager
+def long_path(round_trip_ms, *servers):
+    """Yields an address whose connections are dealt out to these servers."""
+    ports = (server.address.rpartition(":")[2] for server in servers)
+    arguments = [sys.executable, ROOT / "benchmarks/long_path.py", str(round_trip_ms), *ports]
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE) as relay:
+        try:
+            yield f"127.0.0.1:{int(relay.stdout.readline())}"
+        finally:
+            relay.kill()
 
 
 def released_environment():

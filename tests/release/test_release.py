@@ -1,8 +1,10 @@
 """What worked with the last release works now. These tests run that release itself."""
 
 import pickle
+import shutil
 import subprocess
 import sys
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -53,7 +55,9 @@ def released():
 
 @pytest.fixture(scope="module")
 def old_server(released, tmp_path_factory):
-    running = Server(tmp_path_factory.mktemp("released") / "log", env=released)
+    running = Server(
+        tmp_path_factory.mktemp("released") / "log", "--listen=127.0.0.1:0", env=released
+    )
     yield running
     running.kill()
 
@@ -77,14 +81,24 @@ def test_every_metric_keeps_its_type_and_labels(old_server, server):
     assert series(old_server.metrics_text()) - series(server.metrics_text()) == set()
 
 
-def test_a_released_client_works_with_this_server(released, server):
-    client, served = python("-c", TOUR, server.address, env=released).decode().split()
+@pytest.mark.parametrize("address", ["address", "unix"])
+def test_a_released_client_works_with_this_server(released, server, address):
+    client, served = python("-c", TOUR, getattr(server, address), env=released).decode().split()
     assert "release/installed" in client
     assert served == ozgemm.__version__
 
 
 def test_this_client_works_with_a_released_server(old_server):
     assert python("-c", TOUR, old_server.address).decode().split()[1] != ozgemm.__version__
+
+
+def test_this_client_works_with_a_released_server_on_a_unix_socket(released, start_server):
+    address = f"unix:{tempfile.mkdtemp(dir='/tmp')}/socket"
+    start_server(f"--listen={address}", env=released)
+    try:
+        assert python("-c", TOUR, address).decode().split()[1] != ozgemm.__version__
+    finally:
+        shutil.rmtree(Path(address.removeprefix("unix:")).parent)
 
 
 def test_exact_keeps_its_bits(old_server, oz, rng):

@@ -24,3 +24,9 @@ def is_loopback(host: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
+
+
+def socket_path(address: str) -> str | None:
+    """None unless it is the address of a Unix socket in the file system."""
+    is_unix = address.startswith("unix:")
+    return address.removeprefix("unix:").removeprefix("//") if is_unix else None

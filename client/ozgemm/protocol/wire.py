@@ -13,11 +13,14 @@ Array = NDArray[Any]
 
 SERVICE = "ozgemm.v1.GemmService"
 REQUEST_ID, CLIENT_ID, CAUSE = "x-request-id", "x-ozgemm-client", "x-ozgemm-cause"
+TICKET = "x-ozgemm-ticket-bin"
 FULL, DRAINING, DEVICE_FAULT = "full", "draining", "device-fault"  # the values of CAUSE
 
 CHUNK_BYTES = 1 << 20
 MOST_UNARY_BYTES = 1 << 20
 MOST_MESSAGE_BYTES = (4 << 20) + 1024
+UPLOAD_WINDOW = 4 << 20
+MOST_SIDE_STREAMS = 32
 MOST_DIMENSIONS = 32
 LARGEST_DIMENSION = 10**9
 MOST_SPLITS = 32
@@ -91,7 +94,7 @@ def decode_chunk(message: bytes) -> Chunk | None:
 
 def bytes_of(array: Array) -> memoryview:
     """A view of a C-contiguous array's memory."""
-    return array.reshape(-1).view(np.uint8).data
+    return array.data.cast("B") if array.size else memoryview(b"")
 
 
 def pieces(array: Array, dtype: np.dtype[Any]) -> Iterator[memoryview]:
@@ -108,35 +111,3 @@ def pieces(array: Array, dtype: np.dtype[Any]) -> Iterator[memoryview]:
     else:
         for part in array:
             yield from pieces(part, dtype)
-
-
-class Filler:
-    """Fills C-contiguous arrays, one after another, from a run of bytes."""
-
-    def __init__(self, arrays: list[Array]) -> None:
-        self._targets = [bytes_of(array) for array in reversed(arrays) if array.size]
-        self.expected = sum(map(len, self._targets))
-        self.received = 0
-
-    def add(self, offset: int, data: memoryview | bytes) -> None:
-        """Raises ValueError if the bytes are out of order or too many."""
-        if offset != self.received:
-            raise ValueError(f"bytes out of order: got offset {offset}, expected {self.received}")
-        if offset + len(data) > self.expected:
-            raise ValueError(f"too many bytes: got {offset + len(data)}, expected {self.expected}")
-        self.received += len(data)
-        self._store(offset, memoryview(data))
-
-    def _store(self, offset: int, data: memoryview) -> None:
-        rest = data
-        while rest:
-            target = self._targets.pop()
-            size = min(len(target), len(rest))
-            target[:size] = rest[:size]
-            rest = rest[size:]
-            if size < len(target):
-                self._targets.append(target[size:])
-
-    def finish(self) -> None:
-        if self.received < self.expected:
-            raise ValueError(f"too few bytes: got {self.received}, expected {self.expected}")

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from typing import Any, TypeVar
 
@@ -42,8 +43,8 @@ class AwaitingSession(Session):
 
     async def close(self) -> None:
         await asyncio.to_thread(self._shut_down)
-        for channel in self._stubs.take_channels():
-            await channel.close()
+        for stub in self._stubs.take_all():
+            await stub.close()
 
     async def _retry(self, attempts: Attempts, make: Callable[[Attempt], Awaitable[T]]) -> T:
         while True:
@@ -75,13 +76,20 @@ class AwaitingSession(Session):
         return await self._retry(attempts, make)
 
     async def _stream(self, attempt: Attempt, exchange: Exchange) -> None:
-        decided = asyncio.Event()
+        route, decided = attempt.choose_route(exchange), asyncio.Event()
+        helper = ThreadPoolExecutor(1)  # its own, since it may wait for as long as the call runs
 
         async def requests() -> AsyncIterator[bytes]:
-            yield exchange.header()
-            await decided.wait()
-            for chunk in exchange.chunks():
-                yield chunk
+            yield exchange.header(route.wanted)
+            if not route.is_eager:
+                await decided.wait()
+            messages, loop = route.messages(), asyncio.get_running_loop()
+            while message := (
+                await loop.run_in_executor(helper, next, messages, b"")
+                if route.blocks
+                else next(messages, b"")
+            ):
+                yield message
 
         stream = attempt.stub.run(requests(), **attempt.options)
         try:
@@ -93,8 +101,9 @@ class AwaitingSession(Session):
                 if exchange.admitted:
                     decided.set()
         except grpc.RpcError:
-            exchange.raise_upload_error()
+            route.raise_own_error()
             raise
         finally:
             stream.cancel()
+            route.close()
             decided.set()

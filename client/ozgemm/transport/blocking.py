@@ -43,8 +43,8 @@ class BlockingSession(Session):
 
     def close(self) -> None:
         self._shut_down()
-        for channel in self._stubs.take_channels():
-            channel.close()
+        for stub in self._stubs.take_all():
+            stub.close()
 
     def _retry(self, attempts: Attempts, make: Callable[[Attempt], T]) -> T:
         while True:
@@ -76,12 +76,13 @@ class BlockingSession(Session):
         return self._retry(attempts, make)
 
     def _stream(self, attempt: Attempt, exchange: Exchange) -> None:
-        decided = threading.Event()
+        route, decided = attempt.choose_route(exchange), threading.Event()
 
         def requests() -> Iterator[bytes]:
-            yield exchange.header()
-            decided.wait()
-            yield from exchange.chunks()
+            yield exchange.header(route.wanted)
+            if not route.is_eager:
+                decided.wait()
+            yield from route.messages()
 
         responses = attempt.stub.run(requests(), **attempt.options)
         try:
@@ -91,8 +92,9 @@ class BlockingSession(Session):
                 if exchange.admitted:
                     decided.set()
         except grpc.RpcError:
-            exchange.raise_upload_error()
+            route.raise_own_error()
             raise
         finally:
             responses.cancel()
+            route.close()
             decided.set()

@@ -11,13 +11,14 @@ from google.protobuf.message import DecodeError
 
 from ozgemm.errors import ServerError
 from ozgemm.protocol import wire
+from ozgemm.protocol.filling import Filler
 from ozgemm.protocol.reports import Progress, Report, read_report
 from ozgemm.protocol.shapes import transposed
 from ozgemm.protocol.wire import Array
 from ozgemm.transport.request import Request
 from ozgemm.v1 import gemm_pb2 as pb
 
-_PHASES = {pb.PHASE_QUEUE: "queue", pb.PHASE_UPLOAD: "upload", pb.PHASE_COMPUTE: "compute"}
+_PHASES = {code: name.removeprefix("PHASE_").lower() for name, code in pb.Phase.items() if code}
 # A unary call has no progress messages, so it must be brief as well as small.
 _UNARY_BYTES, _UNARY_MULTIPLY_ADDS = 1 << 19, 1 << 24
 
@@ -40,7 +41,7 @@ def _may_overlap(x: Array, y: Array) -> bool:
     return np.may_share_memory(x, y) or (file is not None and file == _mapped_file(y))
 
 
-class _Scatter(wire.Filler):
+class _Scatter(Filler):
     """Fills an array of any strides and type, without a second array as large."""
 
     def __init__(self, out: Array, dtype: np.dtype[Any]) -> None:
@@ -58,18 +59,20 @@ class _Scatter(wire.Filler):
 class Exchange:
     def __init__(self, request: Request, request_id: str) -> None:
         self._request, self._request_id = request, request_id
+        self.input_bytes, self.output_bytes = request.input_bytes, request.output_bytes
         self.is_unary = (
-            max(request.input_bytes, request.output_bytes) <= _UNARY_BYTES
+            max(self.input_bytes, self.output_bytes) <= _UNARY_BYTES
             and request.multiply_adds <= _UNARY_MULTIPLY_ADDS
         )
         self.admitted = False
         self.outcome: pb.Outcome | None = None
-        self._upload_error: Exception | None = None
+        self.ticket: pb.Ticket | None = None
+        self._told: Progress | None = None
         self._download_start: float | None = None
         self._arrays: list[Array] = []
-        self._filler: wire.Filler | None = None
+        self._filler: Filler | None = None
 
-    def _output(self) -> wire.Filler:
+    def _output(self) -> Filler:
         """Made late, so that a product too large for anyone gets the server's refusal."""
         if self._filler is None:
             request, out = self._request, self._request.out
@@ -80,38 +83,24 @@ class Exchange:
                     np.empty(shape, request.dtype)
                     for _ in range(0 if request.keep else request.outputs)
                 ]
-                self._filler = wire.Filler(self._arrays)
+                self._filler = Filler(self._arrays)
             elif out.dtype == request.dtype and out.flags.c_contiguous:
-                self._filler = wire.Filler([np.asarray(out)])
+                self._filler = Filler([np.asarray(out)])
             else:
                 self._filler = _Scatter(out, request.dtype)
         return self._filler
 
-    def _pieces(self) -> Iterator[memoryview]:
+    def pieces(self) -> Iterator[memoryview]:
         for array, dtype in self._request.inputs:
             yield from wire.pieces(array, dtype)
 
     def unary_request(self) -> bytes:
-        data = b"".join(self._pieces())
+        data = b"".join(self.pieces())
         return pb.RunUnaryRequest(header=self._request.header, data=data).SerializeToString()
 
-    def header(self) -> bytes:
+    def header(self, route: pb.Route) -> bytes:
         _keep_chunks_on_the_heap()
-        return pb.RunRequest(header=self._request.header).SerializeToString()
-
-    def chunks(self) -> Iterator[bytes]:
-        """Nothing unless `admitted`. After an error it ends short, which the server refuses."""
-        offset = 0
-        try:
-            for piece in self._pieces() if self.admitted else ():
-                yield wire.encode_chunk(offset, piece)
-                offset += len(piece)
-        except Exception as error:  # gRPC would swallow it
-            self._upload_error = error
-
-    def raise_upload_error(self) -> None:
-        if self._upload_error:
-            raise self._upload_error from None
+        return pb.RunRequest(header=self._request.header, route=route).SerializeToString()
 
     def _broken(self, error: Exception | str) -> ServerError:
         return ServerError(
@@ -120,16 +109,21 @@ class Exchange:
 
     def _tell(self, phase: str, fraction: float) -> None:
         if self._request.progress:
-            self._request.progress(Progress(phase=phase, fraction=fraction))
+            self._told = Progress(phase=phase, fraction=fraction)
+            self._request.progress(self._told)
 
-    def _add(self, offset: int, data: memoryview | bytes) -> None:
+    def store(self, offset: int, data: memoryview | bytes) -> None:
+        """Output bytes. It does not call the caller's code, so any thread may call it."""
         self._download_start = self._download_start or time.perf_counter()
         output = self._output()
         try:
             output.add(offset, data)
         except ValueError as error:
             raise self._broken(error) from None
-        self._tell("download", output.received / max(output.expected, 1))
+
+    def _add(self, offset: int, data: memoryview | bytes) -> None:
+        self.store(offset, data)
+        self._tell("download", (offset + len(data)) / max(self.output_bytes, 1))
 
     def _parse(self, kind: Any, message: bytes) -> Any:
         try:
@@ -146,6 +140,8 @@ class Exchange:
         if chunk := wire.decode_chunk(message):
             return self._add(*chunk)
         response = self._parse(pb.RunResponse, message)
+        if response.HasField("ticket"):
+            self.ticket = response.ticket
         if phase := _PHASES.get(response.progress.phase):
             self.admitted |= phase != "queue"
             self._tell(phase, response.progress.fraction)
@@ -153,6 +149,8 @@ class Exchange:
             self._add(response.offset, data)
         if response.HasField("outcome"):
             self.outcome = response.outcome
+            if self.output_bytes and self._told != Progress(phase="download", fraction=1):
+                self._tell("download", 1.0)
 
     def finish(self) -> pb.Outcome:
         """Raises unless the whole answer has come."""

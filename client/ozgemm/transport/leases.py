@@ -70,8 +70,8 @@ class Leases:
     def close(self) -> None:
         self.release(list(self._held))
         self._dropped.put("")
-        for channel in self._stubs.take_channels():
-            channel.close()
+        for stub in self._stubs.take_all():
+            stub.close()
 
     def _send(self, field: str, handles: dict[str, Endpoint]) -> None:
         by_endpoint = defaultdict(list)

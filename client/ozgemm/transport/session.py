@@ -13,6 +13,8 @@ from ozgemm.transport.leases import Lease, Leases
 from ozgemm.transport.private_server import PrivateServer
 from ozgemm.transport.request import Reply, Request, Steps
 from ozgemm.transport.retries import Attempts
+from ozgemm.transport.routes.choice import choose_route
+from ozgemm.transport.routes.plain import Route
 from ozgemm.transport.servers import Servers
 from ozgemm.transport.stubs import Stub, Stubs
 
@@ -23,6 +25,11 @@ class Attempt:
     stub: Stub
     options: dict[str, Any]  # for gRPC
     exchange: Exchange | None = None
+    route: Route | None = None
+
+    def choose_route(self, exchange: Exchange) -> Route:
+        self.route = choose_route(exchange, self.stub, self.options["metadata"])
+        return self.route
 
 
 class Session(ABC):
@@ -63,6 +70,9 @@ class Session(ABC):
 
     def _pause_after(self, attempts: Attempts, attempt: Attempt, rpc_error: Any) -> float:
         self._check_open()
+        if attempt.route and attempt.route.is_to_blame(rpc_error):
+            attempt.stub.stay_plain()
+            return 0
         failure = read_failure(rpc_error, attempt.endpoint.address)
         if failure.error_type is UnavailableError or not (
             failure.answered or failure.kind == Kind.FINAL

@@ -1,6 +1,7 @@
 """The gRPC channel to each server."""
 
 import os
+import time
 from typing import Any
 
 import grpc
@@ -11,17 +12,18 @@ from ozgemm.transport.endpoints import Endpoint
 
 _OPTIONS = (
     *wire.CHANNEL_OPTIONS,
-    *wire.keepalive_options(6000, 6000),  # a working server is never silent for a second
     # gRPC's own widening takes pings, which a slow link would answer too late.
-    *wire.window_options(32 << 20),
+    *wire.window_options(128 << 20),
     ("grpc.min_reconnect_backoff_ms", 5000),  # despite its name, the time allowed to connect
     ("grpc.use_local_subchannel_pool", 1),  # so that a new channel does not inherit a backoff
     ("grpc.enable_retries", 0),  # they would buffer the upload, and stop at 256 KiB
 )
+_PLAIN_SECONDS = 600
+_KEEPALIVE = wire.keepalive_options(6000, 6000)  # a working server is never silent for a second
 
 
-def connect(endpoint: Endpoint, pem: Pem | None, library: Any = grpc) -> Any:
-    options: list[tuple[str, int | str]] = list(_OPTIONS)
+def connect(endpoint: Endpoint, pem: Pem | None, library: Any = grpc, pings: bool = True) -> Any:
+    options: list[tuple[str, int | str]] = [*_OPTIONS, *_KEEPALIVE * pings]
     if authority := (pem and pem.server_name) or endpoint.authority:
         options.append(("grpc.default_authority", authority))
     if endpoint.authority or endpoint.is_local:
@@ -34,13 +36,38 @@ def connect(endpoint: Endpoint, pem: Pem | None, library: Any = grpc) -> Any:
 class Stub:
     """The service's methods, on serialised messages."""
 
-    def __init__(self, channel: Any) -> None:
-        self.channel = channel
+    def __init__(self, endpoint: Endpoint, pem: Pem | None, library: Any) -> None:
+        self.endpoint, self._pem = endpoint, pem
+        self.channel = channel = connect(endpoint, pem, library)
+        self._side_channels: dict[int, Any] = {}
         self.has_worked = False
+        self._plain_until = 0.0
+        self.round_trip = float("inf")  # the shortest seen, in seconds
         self.run = channel.stream_stream(f"/{wire.SERVICE}/Run")
         self.run_unary = channel.unary_unary(f"/{wire.SERVICE}/RunUnary")
         self.update_leases = channel.unary_unary(f"/{wire.SERVICE}/UpdateLeases")
         self.get_info = channel.unary_unary(f"/{wire.SERVICE}/GetInfo")
+
+    @property
+    def is_plain(self) -> bool:
+        return time.monotonic() < self._plain_until
+
+    def stay_plain(self) -> None:
+        """For a while, after a faster route has failed."""
+        self._plain_until = time.monotonic() + _PLAIN_SECONDS
+
+    def side_uploads(self, count: int) -> list[Any]:
+        """Blocking methods, each on its own connection. The call's own is the one that pings."""
+        channels = self._side_channels
+        for index in range(len(channels), count):
+            channels.setdefault(index, connect(self.endpoint, self._pem, pings=False))
+        return [channels[i].stream_unary(f"/{wire.SERVICE}/Upload") for i in range(count)]
+
+    def close(self) -> Any:
+        """On an event loop, await what it returns."""
+        for channel in list(self._side_channels.values()):
+            channel.close()
+        return self.channel.close()
 
 
 class Stubs:
@@ -56,12 +83,12 @@ class Stubs:
     def get(self, endpoint: Endpoint) -> Stub:
         stubs = self._mine()
         return stubs.get(endpoint) or stubs.setdefault(
-            endpoint, Stub(connect(endpoint, self._pem, self._library))
+            endpoint, Stub(endpoint, self._pem, self._library)
         )
 
     def forget(self, endpoint: Endpoint) -> None:
         """The next call connects afresh. The channel stays open for the calls still on it."""
         self._mine().pop(endpoint, None)
 
-    def take_channels(self) -> list[Any]:
-        return [stub.channel for stub in self._by_process.pop(os.getpid(), {}).values()]
+    def take_all(self) -> list[Stub]:
+        return list(self._by_process.pop(os.getpid(), {}).values())

@@ -7,6 +7,12 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class Route(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    ROUTE_UNSPECIFIED: _ClassVar[Route]
+    ROUTE_SIDE_STREAMS: _ClassVar[Route]
+    ROUTE_RING: _ClassVar[Route]
+
 class ElementType(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
     ELEMENT_TYPE_UNSPECIFIED: _ClassVar[ElementType]
@@ -25,6 +31,10 @@ class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     PHASE_QUEUE: _ClassVar[Phase]
     PHASE_UPLOAD: _ClassVar[Phase]
     PHASE_COMPUTE: _ClassVar[Phase]
+    PHASE_DOWNLOAD: _ClassVar[Phase]
+ROUTE_UNSPECIFIED: Route
+ROUTE_SIDE_STREAMS: Route
+ROUTE_RING: Route
 ELEMENT_TYPE_UNSPECIFIED: ElementType
 ELEMENT_TYPE_FLOAT64: ElementType
 ELEMENT_TYPE_COMPLEX128: ElementType
@@ -35,28 +45,45 @@ PHASE_UNSPECIFIED: Phase
 PHASE_QUEUE: Phase
 PHASE_UPLOAD: Phase
 PHASE_COMPUTE: Phase
+PHASE_DOWNLOAD: Phase
 
 class RunRequest(_message.Message):
-    __slots__ = ("header", "offset", "data")
+    __slots__ = ("header", "offset", "data", "route")
     HEADER_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
+    ROUTE_FIELD_NUMBER: _ClassVar[int]
     header: Header
     offset: int
     data: bytes
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+    route: Route
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ..., route: _Optional[_Union[Route, str]] = ...) -> None: ...
+
+class Ticket(_message.Message):
+    __slots__ = ("secret", "waited_seconds")
+    SECRET_FIELD_NUMBER: _ClassVar[int]
+    WAITED_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    secret: bytes
+    waited_seconds: float
+    def __init__(self, secret: _Optional[bytes] = ..., waited_seconds: _Optional[float] = ...) -> None: ...
+
+class UploadResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class RunResponse(_message.Message):
-    __slots__ = ("progress", "offset", "data", "outcome")
+    __slots__ = ("progress", "offset", "data", "outcome", "ticket")
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
     OUTCOME_FIELD_NUMBER: _ClassVar[int]
+    TICKET_FIELD_NUMBER: _ClassVar[int]
     progress: Progress
     offset: int
     data: bytes
     outcome: Outcome
-    def __init__(self, progress: _Optional[_Union[Progress, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ...) -> None: ...
+    ticket: Ticket
+    def __init__(self, progress: _Optional[_Union[Progress, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., ticket: _Optional[_Union[Ticket, _Mapping]] = ...) -> None: ...
 
 class RunUnaryRequest(_message.Message):
     __slots__ = ("header", "data")

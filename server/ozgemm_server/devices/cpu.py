@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ozgemm_server.devices.addressing import address_of, lines_at, result_at
+from ozgemm_server.devices.blas import multiply_in_threads
 from ozgemm_server.devices.interface import (
     Array,
     DeviceUnavailableError,
@@ -43,6 +44,7 @@ _GEOMETRY = Geometry(
     byte_cost=0.01,
 )
 _ALL = slice(None)
+_WHOLE = Window(_ALL, _ALL, _ALL)
 _LONG_STEPS = "oz_multiply", "oz_repair"  # whose tasks count as progress
 
 
@@ -163,17 +165,20 @@ class CpuJob:
     def repair_doubtful(self) -> None:
         """Left to the end, so that all the entries of a column share one strided read of it."""
         if self._doubtful:
-            self._repair(Tile(_ALL, _ALL, _ALL), every_entry=False)
+            self._repair(None, every_entry=False)
 
     def repair_all(self, tile: Tile) -> None:
-        self._repair(tile, every_entry=True)
+        self._repair(None if tile.shape == self._out.high.shape else tile, every_entry=True)
 
-    def _repair(self, tile: Tile, every_entry: bool) -> None:
-        windows = [tile.window(side, _ALL) for side in Side]
-        lines = (_lines(self._operands[side].select(windows[side])) for side in Side)
-        patterns = (self._pattern(side, windows[side]) for side in Side)
-        result = _result(self._out.select(tile))
-        self.repaired += self._run("repair", "oz_repair", *lines, *patterns, result, every_entry)
+    def _repair(self, tile: Tile | None, every_entry: bool) -> None:
+        """With no tile, of the whole."""
+        (a, b), out, windows = self._operands, self._out, (_WHOLE, _WHOLE)
+        if tile:
+            windows = tile.window(Side.ROWS, _ALL), tile.window(Side.COLUMNS, _ALL)
+            a, b, out = a.select(windows[0]), b.select(windows[1]), out.select(tile)
+        patterns = self._pattern(Side.ROWS, windows[0]), self._pattern(Side.COLUMNS, windows[1])
+        arguments = _lines(a), _lines(b), *patterns, _result(out), every_entry
+        self.repaired += self._run("repair", "oz_repair", *arguments)
 
     def _pattern(self, side: Side, window: Window) -> Pattern:
         if not (self._recipe.patterned and self._recipe.scales):
@@ -190,6 +195,5 @@ class CpuJob:
     def multiply_natively(self, tile: Tile) -> None:
         start = time.perf_counter()
         a, b = (self._operands[side].lines[tile.window(side, _ALL)] for side in Side)
-        with np.errstate(all="ignore"):
-            np.matmul(a, b.swapaxes(1, 2), out=self._out.high[tile])
+        multiply_in_threads(a, b.swapaxes(1, 2), self._out.high[tile], self._device.threads)
         self.seconds["multiply"] += time.perf_counter() - start

@@ -44,6 +44,11 @@ class Ledger:
     def waiting(self) -> int:
         return len(self._waiting)
 
+    def most_for(self, account: Account) -> int:
+        """The largest reservation that would not be refused."""
+        room = self.limit - self._resident
+        return room if account.quota is None else min(room, account.quota - account.resident)
+
     def _refusal(self, size: int, account: Account) -> HostMemoryError | None:
         if account.quota is not None and size > max(account.quota - account.resident, 0):
             name = f"the quota of {account.name!r} (--clients-file)"

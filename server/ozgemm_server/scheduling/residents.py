@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ozgemm_server.devices.interface import Array
 from ozgemm_server.devices.workspace import Memo
 from ozgemm_server.scheduling.accounts import Account
+from ozgemm_server.scheduling.buffers import Buffers
 from ozgemm_server.scheduling.clock import Clock
 from ozgemm_server.scheduling.ledger import Ledger, Reservation
 
@@ -47,8 +48,10 @@ class Stored:
 class Residents:
     """To a client of another name, a handle is as unknown as any other text."""
 
-    def __init__(self, ledger: Ledger, clock: Clock, lease_seconds: float) -> None:
-        self._ledger, self._clock = ledger, clock
+    def __init__(
+        self, ledger: Ledger, buffers: Buffers, clock: Clock, lease_seconds: float
+    ) -> None:
+        self._ledger, self._buffers, self._clock = ledger, buffers, clock
         self.lease_seconds = lease_seconds
         self._by_handle: dict[str, Stored] = {}
 
@@ -84,6 +87,7 @@ class Residents:
         if stored.holders == 0:
             stored.memo.alive = False
             stored.memo.profiles.clear()
+            self._buffers.give_back([stored.array])
             self._ledger.release_kept(stored.size, stored.owner)
 
     def release(self, handle: str, account: Account) -> None:

@@ -34,7 +34,7 @@ def _worker(open_device: Callable[[int], Device], budget: int, sensor: Sensor | 
 
 
 def _cpu_worker(budget: int | None, threads: int) -> Worker:
-    threadpool_limits(threads)  # for accuracy="native"
+    threadpool_limits(1)  # BLAS's own threads would spin after a product, and slow the next upload
     budget = budget or max(min(usable_memory() // 4, _MOST_DEFAULT_CPU_BYTES), LEAST_DEVICE_MEMORY)
     return _worker(lambda size: CpuDevice(size, threads), budget, rapl_sensor())
 

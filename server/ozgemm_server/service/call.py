@@ -20,7 +20,7 @@ from ozgemm_server.service.metrics import Metrics
 from ozgemm_server.service.operations.interface import Computation, Operation
 from ozgemm_server.service.operations.kinds import read_operation
 from ozgemm_server.service.patience import Patience
-from ozgemm_server.service.transfers import Transfer
+from ozgemm_server.service.transfers.interface import Transfer
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,9 @@ class Call:
     async def perform(self, operation: Operation) -> None:
         holdings, residents = self._holdings, self._resources.residents
         self._queue()
-        await holdings.reserve(operation.host_bytes)
+        size = operation.host_bytes
+        spare = self._resources.ledger.most_for(self.account) - size
+        await holdings.reserve(size + self._transfer.take_memory(spare))
         self._enter("upload")
         arrays = holdings.allocate([*operation.uploads, *operation.made])
         uploaded, made = arrays[: len(operation.uploads)], arrays[len(operation.uploads) :]
@@ -144,4 +146,5 @@ class Call:
 
     def end(self) -> None:
         self._enter(None)
+        self._transfer.close()
         self._holdings.give_back()

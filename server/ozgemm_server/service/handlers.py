@@ -7,6 +7,7 @@ import re
 import traceback
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -31,7 +32,11 @@ from ozgemm_server.service.metrics import Metrics
 from ozgemm_server.service.patience import BusyError, Patience, Patrol, StalledError
 from ozgemm_server.service.settings import Settings
 from ozgemm_server.service.statuses import DrainingError, Status, status_of
-from ozgemm_server.service.transfers import StreamTransfer, Transfer, UnaryTransfer, first_message
+from ozgemm_server.service.transfers.intake import Tickets, UnknownTicketError
+from ozgemm_server.service.transfers.interface import Transfer
+from ozgemm_server.service.transfers.messages import first_message
+from ozgemm_server.service.transfers.stream import StreamTransfer
+from ozgemm_server.service.transfers.unary import UnaryTransfer
 
 _IDENTIFIER = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _DEADLINE_SLACK = 0.1  # the client's clock reaches its deadline just before ours does
@@ -64,11 +69,13 @@ class Service:
         self._on_device_lost = on_device_lost
         ledger, self._accounts = Ledger(settings.host_memory), Accounts()
         self._accounts.set_quotas(access.quotas)
-        self.residents = Residents(ledger, clock, settings.lease_seconds)
+        buffers = Buffers(ledger)
+        self.residents = Residents(ledger, buffers, clock, settings.lease_seconds)
         self.calls: dict[Call, None] = {}  # oldest first
         self.metrics = Metrics(ledger, workers, self._accounts, self.calls)
-        self._resources = Resources(ledger, Buffers(ledger), self.residents, workers, self.metrics)
+        self._resources = Resources(ledger, buffers, self.residents, workers, self.metrics)
         self._patrol = Patrol(settings, clock)
+        self.tickets = Tickets()
         self.call_log = CallLog()
         self.is_draining = False
         self.last_served = 0.0
@@ -79,6 +86,7 @@ class Service:
         the idle limit and `run_to_end` before it."""
         methods: dict[str, Any] = {
             "Run": grpc.stream_stream_rpc_method_handler(self._run),
+            "Upload": grpc.stream_unary_rpc_method_handler(self._upload),
             "RunUnary": grpc.stream_unary_rpc_method_handler(self._run_unary),
             "UpdateLeases": self._brief_method(pb.UpdateLeasesRequest, self._update_leases),
             "GetInfo": self._brief_method(pb.GetInfoRequest, self._get_info),
@@ -117,7 +125,19 @@ class Service:
 
     async def _run(self, _: object, context: Any) -> None:
         patience = self._patrol.patience()
-        await self._serve(context, StreamTransfer(context, self.metrics, patience), patience)
+        transfer = StreamTransfer(context, self.metrics, patience, self.tickets)
+        await self._serve(context, transfer, patience)
+
+    async def _upload(self, _: object, context: Any) -> bytes:
+        """The ticket stands for the token, and the call's patience for its own."""
+        metadata = dict(context.invocation_metadata() or ())
+        try:
+            intake = self.tickets.find(metadata.get(wire.TICKET, b""), pb.ROUTE_SIDE_STREAMS)
+            await intake.read_side_stream(context)
+        except (UnknownTicketError, BadRequestError) as error:
+            _fail(context, status_of(error), _identifier(metadata, wire.REQUEST_ID) or "")
+            _let_go(error)
+        return b""
 
     async def _run_unary(self, _: object, context: Any) -> bytes:
         patience = self._patrol.patience()
@@ -143,7 +163,8 @@ class Service:
             _let_go(error)
             if isinstance(error, DeviceLostError):
                 self._on_device_lost(status.details)
-        self._record(status, call, id=request_id, peer=peer, traceback=failure)
+        record = partial(self._record, status, call, id=request_id, peer=peer, traceback=failure)
+        asyncio.get_running_loop().call_soon(record)  # once the answer is on its way
         if status.code != StatusCode.OK:
             with suppress(StalledError), patience:
                 await transfer.quieten()

@@ -4,7 +4,6 @@ import asyncio
 import gc
 import logging
 import signal
-import socket
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from ozgemm.protocol import wire
-from ozgemm.protocol.addresses import is_loopback, join_address, split_address
+from ozgemm.protocol.addresses import is_loopback, join_address, socket_path, split_address
 from ozgemm_server.devices.interface import DeviceUnavailableError
 from ozgemm_server.scheduling.clock import Clock
 from ozgemm_server.scheduling.heap import trim_heap, tune_heap
@@ -28,6 +27,7 @@ from ozgemm_server.service.settings import (
     Settings,
     StartupError,
 )
+from ozgemm_server.service.transfers.side_socket import SideSocket, socket_answers
 from ozgemm_server.service.watchdog import Watchdog, exit_now
 
 _OPTIONS = (
@@ -36,7 +36,7 @@ _OPTIONS = (
     ("grpc.max_concurrent_streams", 1024),
     *wire.keepalive_options(10_000, 20_000),
     # A queued call's early bytes fill its window, outside the ledger, so it must stay small.
-    *wire.window_options(4 << 20),
+    *wire.window_options(wire.UPLOAD_WINDOW),
     # Clients behind a load balancer spread out as they reconnect. Running calls are not cut.
     ("grpc.max_connection_age_ms", 30 * 60_000),
 )
@@ -83,10 +83,9 @@ class Server:
         self._service.is_draining = True
         self.stop(at_once=True)
 
-    def _bind(self) -> str:
-        address = self._settings.listen
-        is_unix = address.startswith("unix:")
-        if is_unix and _socket_answers(address):  # gRPC would take over the path
+    def _bind(self, address: str) -> str:
+        path = socket_path(address)
+        if path and socket_answers(path):  # gRPC would take over the path
             raise StartupError(f"cannot listen on {address}: another server does")
         try:
             if credentials := self._access.credentials():
@@ -98,7 +97,7 @@ class Server:
                 f"cannot listen on {address}: it is in use, or is not an address of this machine; "
                 "choose another with --listen"
             ) from None
-        return address if is_unix else join_address(split_address(address)[0], port)
+        return address if path else join_address(split_address(address)[0], port)
 
     def _serve_metrics(self) -> str | None:
         if self._settings.metrics == "off":
@@ -124,7 +123,7 @@ class Server:
 
     def _warn_if_open(self) -> None:
         settings = self._settings
-        if settings.listen.startswith("unix:") or is_loopback(split_address(settings.listen)[0]):
+        if all(socket_path(x) or is_loopback(split_address(x)[0]) for x in settings.listen):
             return
         if not self._access.needs_token and not (settings.tls and settings.tls.ca):
             log(
@@ -157,6 +156,8 @@ class Server:
             await asyncio.sleep(0.02)
 
     async def _shut_down(self) -> None:
+        for side_socket in self._side_sockets:
+            side_socket.close()
         # The grace is for the last bytes and statuses to leave.
         stopped = asyncio.create_task(self._grpc.stop(0.2 if self._service.calls else 2))
         deadline = self._clock.now + _STOP_SECONDS
@@ -168,7 +169,9 @@ class Server:
         await stopped
 
     async def run(self, on_ready: Callable[[], object] = lambda: None) -> None:
-        address, metrics = self._bind(), self._serve_metrics()
+        addresses, metrics = list(map(self._bind, self._settings.listen)), self._serve_metrics()
+        paths = filter(None, map(socket_path, addresses))
+        self._side_sockets = [SideSocket(path, self._service.tickets) for path in paths]
         self._warn_if_open()
         for name in ("", wire.SERVICE):
             await self._health.set(name, health_pb2.HealthCheckResponse.SERVING)
@@ -184,7 +187,8 @@ class Server:
         log(
             logging.INFO,
             "listening",
-            address=address,
+            address=addresses[0],
+            addresses=addresses,
             metrics=metrics,
             devices=devices,
             host_memory_bytes=host_memory,
@@ -218,8 +222,3 @@ async def _repeat(chore: Callable[[], None], seconds: float) -> None:
     while True:
         await asyncio.sleep(seconds)
         chore()
-
-
-def _socket_answers(address: str) -> bool:
-    with socket.socket(socket.AF_UNIX) as probe:
-        return probe.connect_ex(address.removeprefix("unix:").removeprefix("//")) == 0

@@ -27,7 +27,7 @@ class DeviceChoice(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    listen: str
+    listen: tuple[str, ...]
     metrics: str | None  # None for the default address, which need not be free
     device: DeviceChoice
     threads: int
@@ -54,8 +54,18 @@ def _address(default_port: int) -> Callable[[str], str]:
     return parse
 
 
-def _listen(text: str) -> str:
-    return text if text.startswith("unix:") else _address(50051)(text)
+def _listen(text: str) -> tuple[str, ...]:
+    """A comma in a socket's path is part of it, unless a whole address follows."""
+    addresses: list[str] = []
+    for part in text.split(","):
+        is_whole = re.fullmatch(r"\s*(unix:.*|[^/]*:[0-9]+)", part)
+        if addresses and addresses[-1].startswith("unix:") and not is_whole:
+            addresses[-1] += f",{part}"
+        elif part.lstrip().startswith("unix:"):
+            addresses.append(part.lstrip())
+        else:
+            addresses.append(_address(50051)(part.strip()))
+    return tuple(addresses)
 
 
 def _metrics(text: str) -> str:
@@ -100,7 +110,12 @@ def _level(text: str) -> str:
 
 # name: (placeholder, parser, default, help)
 _FLAGS: dict[str, tuple[str, Callable[[str], Any], str | None, str]] = {
-    "listen": ("ADDRESS", _listen, "127.0.0.1:50051", "host:port or unix:/path; port 0 picks one"),
+    "listen": (
+        "ADDRESS",
+        _listen,
+        "127.0.0.1:50051",
+        "host:port or unix:/path, or several with commas between; port 0 picks one",
+    ),
     "metrics": ("ADDRESS", _metrics, None, "for Prometheus, or off (default: 127.0.0.1:9464)"),
     "device": ("DEVICE", _device, "auto", "auto, cpu, cuda, or a list such as cuda:0,1"),
     "threads": ("N", _number(int, 1, 4096), None, "for the CPU device (default: all allowed)"),

@@ -13,6 +13,7 @@ from ozgemm_server.scheduling.residents import UnknownHandleError
 from ozgemm_server.service.access import TokenError
 from ozgemm_server.service.headers import BadRequestError, UnsupportedError
 from ozgemm_server.service.patience import BusyError, StalledError
+from ozgemm_server.service.transfers.intake import UnknownTicketError
 
 
 class DrainingError(Exception):
@@ -32,6 +33,7 @@ _CODES: dict[type[BaseException], StatusCode] = {
     UnsupportedError: StatusCode.UNIMPLEMENTED,
     TokenError: StatusCode.UNAUTHENTICATED,
     UnknownHandleError: StatusCode.NOT_FOUND,
+    UnknownTicketError: StatusCode.NOT_FOUND,
     HostMemoryError: StatusCode.RESOURCE_EXHAUSTED,
     DeviceMemoryError: StatusCode.RESOURCE_EXHAUSTED,
     StalledError: StatusCode.ABORTED,

@@ -138,7 +138,7 @@ def test_a_flag_beats_its_variable():
         3 << 29,
         500_000_000,
     )
-    assert (settings.device, settings.listen) == (("cuda", (0, 2)), "127.0.0.1:50051")
+    assert (settings.device, settings.listen) == (("cuda", (0, 2)), ("127.0.0.1:50051",))
 
 
 @pytest.mark.parametrize(

@@ -47,12 +47,39 @@ VICTIM = """if True:
     codecs = pb.RunRequest.SerializeToString, pb.RunResponse.FromString
     timeout = (6 if phase == "compute" else 2) if ending == "deadline" else None
     call = channel.stream_stream(f"{SERVICE}/Run", *codecs)(messages(), timeout=timeout)
-    wanted = getattr(pb, f"PHASE_{phase.upper()}", pb.PHASE_UNSPECIFIED)
-    next(response for response in call if response.progress.phase == wanted)
+    next(x for x in call if x.data or x.progress.phase == pb.Phase.Value(f"PHASE_{phase.upper()}"))
     print(flush=True)
     input()
     call.cancel()
     input()
+"""
+
+# The same by the Python client, which takes the ring. It stops short in the phase asked for.
+LOCAL_VICTIM = """if True:
+    import asyncio, sys, time, numpy as np, ozgemm
+    from harness.operands import slow_pair
+    from ozgemm.protocol.ring import Ring
+    address, phase, ending = sys.argv[1:]
+    async def main():
+        reached, loop = asyncio.Event(), asyncio.get_running_loop()
+        def stall(*_):
+            loop.call_soon_threadsafe(reached.set)
+            time.sleep(60)
+        if phase in ("upload", "download"):
+            setattr(Ring, "write" if phase == "upload" else "read", stall)
+        shapes = ((3000, 0), (0, 3000)) if phase == "download" else ((4000, 4000), (4000, 1))
+        pair = slow_pair() if phase == "compute" else [np.broadcast_to(1.0, x) for x in shapes]
+        call = asyncio.create_task(ozgemm.AsyncOzClient(address).matmul_dd(
+            *pair,
+            timeout=(6 if phase == "compute" else 2) if ending == "deadline" else None,
+            progress=lambda x: x.phase == phase in ("queue", "compute") and reached.set(),
+        ))
+        await reached.wait()
+        print(flush=True)
+        await asyncio.to_thread(input)
+        call.cancel()
+        await asyncio.to_thread(input)
+    asyncio.run(main())
 """
 
 
@@ -67,14 +94,16 @@ def tight_server(tmp_path_factory):
 
 @pytest.mark.parametrize("ending", ["cancel", "kill", "deadline"])
 @pytest.mark.parametrize("phase", ["queue", "upload", "compute", "download"])
-def test_a_client_that_goes_leaves_nothing_reserved(tight_server, phase, ending):
+@pytest.mark.parametrize("transport", ["tcp", "unix"])
+def test_a_client_that_goes_leaves_nothing_reserved(tight_server, transport, phase, ending):
     server, code = tight_server, "DEADLINE_EXCEEDED" if ending == "deadline" else "CANCELLED"
     before = server.metric("requests_total", code=code)
     if phase == "queue":
         stream, done = held_open(multiply_header((4000, 4000), (4000, 1)))
         blocker = server.raw_run(stream)
         next(blocker)
-    command = [sys.executable, "-c", VICTIM, server.address, phase, ending]
+    program = (VICTIM, server.address) if transport == "tcp" else (LOCAL_VICTIM, server.unix)
+    command = [sys.executable, "-c", *program, phase, ending]
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=ENVIRONMENT, bufsize=0
     ) as victim:
@@ -90,6 +119,7 @@ def test_a_client_that_goes_leaves_nothing_reserved(tight_server, phase, ending)
             if phase == "queue":
                 done.set()
     server.wait_until_idle(5)
+    wait_until(lambda: not server.rings())
 
 
 def test_stalled_transfers_time_out(start_server):
@@ -138,12 +168,15 @@ def test_small_calls_health_and_metrics_do_not_wait_for_a_long_call(start_server
     server.wait_until_idle(10)
 
 
-def test_a_crowd_under_tight_limits_gets_the_bits_of_an_idle_server(start_server, oz, rng):
+@pytest.mark.parametrize("transport", ["tcp", "unix"])
+def test_a_crowd_under_tight_limits_gets_the_bits_of_an_idle_server(
+    start_server, oz, rng, transport
+):
     server = start_server("--device-memory=4MiB", "--host-memory=8MiB")
     pairs = [
         (spread(rng, (n, n), 2), spread(rng, (n, n), 2)) for n in (8, 60, 200, 300, 500, 30) * 4
     ]
-    with server.client() as client, ThreadPoolExecutor(24) as pool:
+    with server.client(transport) as client, ThreadPoolExecutor(24) as pool:
         results = list(pool.map(lambda pair: client.dgemm(*pair, return_report=True), pairs))
         with pytest.raises(MemoryLimitError, match=r"needs \d+ bytes.* is 8388608 bytes"):
             client.dgemm(np.ones((10**6, 1)), np.ones((1, 10**6)))
@@ -172,9 +205,10 @@ def test_sigterm_lets_running_calls_finish(start_server):
     assert server.process.wait(20) == 0
 
 
-def test_a_second_signal_stops_at_once(start_server):
+@pytest.mark.parametrize("transport", ["tcp", "unix"])
+def test_a_second_signal_stops_at_once(start_server, transport):
     server = start_server("--drain-seconds=1000", "--threads=1")
-    with long_call(server) as pending:
+    with long_call(server, transport=transport) as pending:
         server.process.terminate()
         wait_until(lambda: server.logged("draining"))
         server.process.send_signal(signal.SIGINT)

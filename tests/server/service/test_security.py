@@ -9,7 +9,7 @@ from cryptography import x509
 
 from harness.calls import long_call
 from harness.certificates import certificate
-from harness.servers import SERVICE, held_open, multiply_header, run_command, wait_until
+from harness.servers import SERVICE, held_open, long_path, multiply_header, run_command, wait_until
 from ozgemm import AuthenticationError, OzClient, OzError, Tls
 from ozgemm.transport.endpoints import Endpoint
 from ozgemm.transport.servers import Servers
@@ -55,6 +55,18 @@ def test_only_the_right_token_is_served(start_server, files):
     server.wait_until_idle()
     wait_until(lambda: len(server.logged("call")) == 13)
     assert TOKEN[:-1] not in server.log_path.read_text()
+
+
+def test_the_faster_routes_work_with_tls_and_a_token(start_server, files):
+    flags = f"--tls-cert={files}/server.pem", f"--tls-key={files}/server.key"
+    server, a = start_server(*flags, f"--token-file={files}/token"), np.ones((1200, 1200))
+    options = {"tls": Tls(ca=files / "ca.pem", server_name="localhost"), "token": TOKEN}
+    with long_path(30, server) as address, OzClient(address, **options) as oz:
+        assert (oz.put(a).get() == a).all()
+        stub = oz._session._stubs.get(oz._session.servers.endpoints[0])
+        assert (len(stub._side_channels), stub.is_plain) == (2, False)
+    with server.client("unix", **options) as oz:
+        assert (oz.put(a).get() == a).all()
 
 
 def test_the_token_does_not_leave_the_machine_in_clear_text():

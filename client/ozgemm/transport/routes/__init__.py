@@ -1,0 +1,1 @@
+"""The ways that a streamed call's bytes can go. `choice` picks one."""

@@ -1,0 +1,98 @@
+"""Bytes to and from a server on this machine, through a ring that it makes for the call."""
+
+import os
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import suppress
+
+from ozgemm.protocol.ring import COUNT, FREED, SLOTS, Ring, side_socket_path
+from ozgemm.transport.exchange import Exchange
+from ozgemm.transport.routes.plain import Route
+from ozgemm.v1 import gemm_pb2 as pb
+
+_TAKEN = pb.RunRequest(route=pb.ROUTE_RING).SerializeToString()
+
+
+class SharedMemory(Route):
+    wanted, blocks = pb.ROUTE_RING, True
+
+    def __init__(self, exchange: Exchange, path: str) -> None:
+        super().__init__(exchange)
+        self._path = os.path.realpath(path)
+        self._socket: socket.socket | None = None
+        self._is_closed = False
+        self._lock = threading.Lock()
+
+    def _messages(self) -> Iterator[bytes]:
+        with socket.socket(socket.AF_UNIX) as side:
+            try:
+                if ring := self._attach(side):
+                    yield _TAKEN
+                    with suppress(ConnectionError):  # the call's status will say why
+                        self._write(side, ring)
+                        self._read(side, ring)
+                    return
+            finally:
+                with self._lock:
+                    self._socket = None
+        yield from super()._messages()
+
+    def _attach(self, side: socket.socket) -> Ring | None:
+        ticket, path, files = self._exchange.ticket, side_socket_path(self._path), list[int]()
+        try:
+            # In a folder such as /tmp, anyone could have put it there.
+            if not ticket or os.stat(path).st_uid != os.stat(self._path).st_uid:
+                return None
+            with self._lock:
+                if self._is_closed:
+                    return None
+                side.setblocking(False)  # `close` could not end a wait to connect
+                side.connect(path)
+                side.setblocking(True)
+                self._socket = side
+            side.sendall(ticket.secret, socket.MSG_NOSIGNAL)
+            files = socket.recv_fds(side, 1, 1)[1]
+            return Ring(files[0]) if files else None
+        except (OSError, ValueError):
+            return None
+        finally:
+            for file in files:
+                os.close(file)
+
+    def _write(self, side: socket.socket, ring: Ring) -> None:
+        filled = 0
+        for number, data in enumerate(ring.cut(self._exchange.pieces())):
+            if filled == SLOTS:
+                filled -= len(_receive(side, SLOTS))
+            side.sendall(ring.write(number, data), socket.MSG_NOSIGNAL)
+            filled += 1
+        while filled:
+            filled -= len(_receive(side, filled))
+
+    def _read(self, side: socket.socket, ring: Ring) -> None:
+        number = offset = 0
+        while offset < self._exchange.output_bytes:
+            told = b""
+            while len(told) < COUNT.size:
+                told += _receive(side, COUNT.size - len(told))
+            data = ring.read(number, told)
+            with self._lock:
+                if self._is_closed:
+                    return
+                self._exchange.store(offset, data)
+            side.sendall(FREED, socket.MSG_NOSIGNAL)
+            number, offset = number + 1, offset + len(data)
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+            if self._socket:
+                with suppress(OSError):
+                    self._socket.shutdown(socket.SHUT_RDWR)
+
+
+def _receive(side: socket.socket, most: int) -> bytes:
+    if not (data := side.recv(most)):
+        raise ConnectionError
+    return data

@@ -1,0 +1,1 @@
+"""How a call's bytes come and go. `interface` says what a call asks of each way."""

@@ -1,0 +1,22 @@
+"""What a call asks of the way that its bytes come and go."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from ozgemm.protocol.wire import Array
+from ozgemm.v1 import gemm_pb2 as pb
+
+
+class Transfer(Protocol):
+    most_bytes: int | None
+
+    async def header(self) -> pb.Header: ...
+
+    def take_memory(self, spare: int) -> int:
+        """How much of the `spare` host memory it will use, to go faster."""
+
+    def enter(self, phase: pb.Phase, fraction: Callable[[], float] = float) -> None: ...
+    async def upload(self, arrays: list[Array]) -> None: ...
+    async def download(self, arrays: list[Array], outcome: pb.Outcome) -> None: ...
+    async def quieten(self) -> None: ...
+    def close(self) -> None: ...

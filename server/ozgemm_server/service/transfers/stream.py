@@ -1,0 +1,138 @@
+"""A call on the Run stream. Its bytes go there too, unless the client takes a faster route."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import Any
+
+import grpc
+
+from ozgemm.protocol import wire
+from ozgemm.protocol.ring import RING_BYTES
+from ozgemm.v1 import gemm_pb2 as pb
+from ozgemm_server.service.aio_leaks import run_to_end
+from ozgemm_server.service.headers import BadRequestError
+from ozgemm_server.service.metrics import Metrics
+from ozgemm_server.service.patience import Patience
+from ozgemm_server.service.transfers.intake import Intake, Tickets
+from ozgemm_server.service.transfers.messages import first_message, let_cancellation_arrive
+from ozgemm_server.service.transfers.shared_memory import SharedMemory
+
+_HEARTBEAT_SECONDS = 0.5
+
+
+class StreamTransfer:
+    """Progress goes out from its own task, so the upload goes on whether or not anyone reads it."""
+
+    most_bytes: int | None = None
+
+    def __init__(
+        self, context: Any, metrics: Metrics, patience: Patience, tickets: Tickets
+    ) -> None:
+        self._context, self._metrics, self._patience = context, metrics, patience
+        self._tickets, self._started = tickets, time.perf_counter()
+        self._first = wire.Chunk(0, memoryview(b""))
+        self._route: pb.Route = pb.ROUTE_UNSPECIFIED
+        self._unsent_ticket: pb.Ticket | None = None
+        self._ring: SharedMemory | None = None
+        self._phase: pb.Phase = pb.PHASE_QUEUE
+        self._fraction: Callable[[], float] = float
+        self._wake = asyncio.Event()
+        self._heartbeat: asyncio.Task[None] | None = None
+        self._quiet = False
+        self._sent = 0
+
+    def _write(self, message: bytes) -> Awaitable[None]:
+        return run_to_end(self._context.write(message))
+
+    async def header(self) -> pb.Header:
+        request = await first_message(self._context, pb.RunRequest, self._patience)
+        self._first = wire.Chunk(request.offset, memoryview(request.data))
+        if request.route in self._tickets.routes:
+            self._route = request.route
+        self._heartbeat = asyncio.create_task(self._beat())
+        return request.header
+
+    def take_memory(self, spare: int) -> int:
+        if self._route == pb.ROUTE_RING and spare < RING_BYTES:
+            self._route = pb.ROUTE_UNSPECIFIED
+        return RING_BYTES if self._route == pb.ROUTE_RING else 0
+
+    def enter(self, phase: pb.Phase, fraction: Callable[[], float] = float) -> None:
+        self._phase, self._fraction = phase, fraction
+        if phase == pb.PHASE_UPLOAD:
+            self._wake.set()
+
+    async def _beat(self) -> None:
+        with suppress(Exception):  # the handler learns of a lost client for itself
+            while True:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_HEARTBEAT_SECONDS):
+                        await self._wake.wait()
+                self._wake.clear()
+                if self._quiet:
+                    return
+                progress = pb.Progress(phase=self._phase, fraction=min(self._fraction(), 1))
+                ticket, self._unsent_ticket = self._unsent_ticket, None
+                response = pb.RunResponse(progress=progress, ticket=ticket)
+                await self._write(response.SerializeToString())
+
+    async def quieten(self) -> None:
+        """Ends the heartbeat between two messages, as gRPC allows one write at a time."""
+        self._quiet, self._fraction = True, float
+        self._wake.set()
+        if heartbeat := self._heartbeat:
+            self._heartbeat = None
+            self._patience.await_transfer("download")
+            await heartbeat
+
+    async def upload(self, arrays: list[wire.Array]) -> None:
+        intake = Intake(arrays, self._route, self._metrics, self._patience)
+        self.enter(pb.PHASE_UPLOAD, intake.fraction)
+        self._patience.await_transfer("upload")
+        with self._tickets.issue(intake) as secret:
+            if self._route:
+                waited = time.perf_counter() - self._started
+                self._unsent_ticket = pb.Ticket(secret=secret, waited_seconds=waited)
+            try:
+                intake.add(*self._first)
+                taken = await intake.read_stream(self._context)
+            finally:
+                self._ring = intake.ring
+        if not taken:
+            self.close()
+        elif taken == pb.ROUTE_RING and self._ring:
+            await self._ring.read(intake.missing, intake.append)
+        else:
+            raise BadRequestError("a message takes a route that the call was not given")
+        if intake.missing:
+            await let_cancellation_arrive()
+        intake.check_whole()
+
+    def _note_sent(self, size: int) -> None:
+        self._sent += size
+        self._metrics.sent_bytes.inc(size)
+        self._patience.note_moved(size)
+
+    async def download(self, arrays: list[wire.Array], outcome: pb.Outcome) -> None:
+        pieces = (piece for array in arrays for piece in wire.pieces(array, array.dtype))
+        if self._ring and (size := sum(array.nbytes for array in arrays)):
+            self.enter(pb.PHASE_DOWNLOAD, lambda: self._sent / size)
+            self._wake.set()
+            self._patience.await_transfer("download")
+            await self._ring.write(pieces, self._note_sent)
+        await self.quieten()
+        self._patience.await_transfer("download")
+        try:
+            for piece in pieces:  # none are left if the ring took them
+                await self._write(wire.encode_chunk(self._sent, piece))
+                self._note_sent(len(piece))
+            await self._write(pb.RunResponse(outcome=outcome).SerializeToString())
+        except grpc.aio.BaseError:
+            raise asyncio.CancelledError from None  # the server has stopped
+
+    def close(self) -> None:
+        if ring := self._ring:
+            self._ring = None
+            ring.close()

@@ -1,0 +1,48 @@
+"""A call's bytes in one message each way."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ozgemm.protocol import wire
+from ozgemm.protocol.filling import Filler
+from ozgemm.v1 import gemm_pb2 as pb
+from ozgemm_server.service.metrics import Metrics
+from ozgemm_server.service.patience import Patience
+from ozgemm_server.service.transfers.messages import blaming_the_client, first_message
+
+
+class UnaryTransfer:
+    most_bytes: int | None = wire.MOST_UNARY_BYTES
+
+    def __init__(self, context: Any, metrics: Metrics, patience: Patience) -> None:
+        self._context, self._metrics, self._patience = context, metrics, patience
+        self.response = b""
+
+    async def header(self) -> pb.Header:
+        request = await first_message(self._context, pb.RunUnaryRequest, self._patience)
+        self._data = request.data
+        return request.header
+
+    def take_memory(self, spare: int) -> int:
+        return 0
+
+    def enter(self, phase: pb.Phase, fraction: Callable[[], float] = float) -> None:
+        """There is no one to tell."""
+
+    async def upload(self, arrays: list[wire.Array]) -> None:
+        filler = Filler(arrays)
+        with blaming_the_client():
+            filler.add(0, self._data)
+            filler.finish()
+        self._metrics.received_bytes.inc(filler.received)
+
+    async def download(self, arrays: list[wire.Array], outcome: pb.Outcome) -> None:
+        data = b"".join(map(wire.bytes_of, arrays))
+        self.response = pb.RunUnaryResponse(outcome=outcome, data=data).SerializeToString()
+        self._metrics.sent_bytes.inc(len(data))
+
+    async def quieten(self) -> None:
+        """Nothing is being sent."""
+
+    def close(self) -> None:
+        """It holds nothing."""
