@@ -12,7 +12,7 @@ from ozgemm import OzClient
 from ozgemm.cli.options import connect
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
-from quantum_circuit import Gate, brickwork, ground_state, simulate
+from quantum_circuit import Gate, brickwork, simulate
 
 MODES: dict[str, dict[str, Any]] = {
     "native": {"accuracy": "native"},
@@ -24,10 +24,12 @@ MODES: dict[str, dict[str, Any]] = {
 
 def in_double_double(oz: OzClient, gates: list[Gate], qubits: int) -> tuple[np.ndarray, np.ndarray]:
     """(high + low) U is one product, of [high low] and U above U."""
-    high, low = ground_state(qubits), np.zeros(2**qubits, complex)
+    high, low = np.eye(1, 2**qubits, dtype=complex), np.zeros(2**qubits, complex)
     for gate in progress(gates, "double-double"):
-        both = np.hstack([gate.gather(high), gate.gather(low)])
-        high, low = map(gate.scatter, oz.matmul_dd(both, np.vstack([gate.unitary.T] * 2)))
+        before, size = 2**gate.qubits.start, len(gate.unitary)
+        rows = [x.reshape(before, size, -1).mT.reshape(-1, size) for x in (high, low)]
+        product = oz.matmul_dd(np.hstack(rows), np.vstack([gate.unitary.T] * 2))
+        high, low = (x.reshape(before, -1, size).mT.ravel() for x in product)
     return high, low
 
 
@@ -43,7 +45,7 @@ def main() -> None:
         for name in progress(MODES):
             state, reports = simulate(oz, gates, options.qubits, **MODES[name])
             error, splits = (
-                abs((state - high) - low),
+                abs((state.get().ravel() - high) - low),
                 Counter(r.splits for r in reports if r.splits),
             )
             chosen = ", ".join(f"{s} ({count})" for s, count in sorted(splits.items()))

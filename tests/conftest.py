@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import host_cuda
-from harness.devices import open_device
+from harness.devices import cuda_model, open_device
 from harness.servers import Server
 
 if host_cuda.has_cupy():
@@ -36,6 +36,22 @@ def server(tmp_path_factory):
     running = Server(tmp_path_factory.mktemp("server") / "log", "--host-memory=2GiB")
     yield running
     running.kill()
+
+
+@pytest.fixture(scope="session")
+def gpu_server(tmp_path_factory):
+    cuda_model()
+    flags = "--device=cuda:0", "--device-memory=64MiB"
+    running = Server(tmp_path_factory.mktemp("gpu") / "log", *flags, module="host_cuda")
+    yield running
+    running.kill()
+
+
+@pytest.fixture(params=["server", "gpu_server"])
+def either(request):
+    """A client of each kind of device."""
+    with request.getfixturevalue(request.param).client() as client:
+        yield client
 
 
 @pytest.fixture

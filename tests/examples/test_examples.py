@@ -33,11 +33,19 @@ def test_refinement_reaches_full_precision_only_with_double_double(server):
     assert float(refined) < 1e-15 < 1e-8 < float(plain)
 
 
-def test_the_circuit_keeps_its_norm_with_and_without_resident_matrices(server):
-    drift, difference = re.findall(
-        r": (\S+e\S+)$", output("examples/quantum_circuit.py", server.address), re.M
-    )
-    assert max(abs(float(drift)), float(difference)) < 1e-14
+def test_the_circuit_sends_only_its_gates_and_fetches_only_its_answer(server, monkeypatch):
+    names = "received_bytes_total", "sent_bytes_total"
+    before = np.array([server.metric(name) for name in names])
+    printed = output("examples/quantum_circuit.py", server.address, "--qubits=15")
+    up, down = [server.metric(name) for name in names] - before
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    gates = import_module("quantum_circuit").brickwork(np.random.default_rng(0), 15, 7, 4)
+    state = np.eye(1, 2**15)
+    for gate in gates:
+        state = gate.unitary @ state.reshape(2**gate.qubits.start, 128, -1)
+    amplitude, drift = re.findall(r"(\S+)$", printed, re.M)
+    assert max(abs(complex(amplitude) - state.flat[0]), abs(float(drift))) < 1e-14
+    assert (up, down) == (sum(x.unitary.nbytes for x in gates) + 16 * 16, 32)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ import ozgemm
 from harness.certificates import certificate
 from harness.devices import same_bits
 from harness.operands import KINDS, operands
-from harness.servers import ENVIRONMENT, Server, released_environment, run_command
+from harness.servers import ENVIRONMENT, Server, released_environment, run_command, wait_until
 from ozgemm.files.formats import read_matrix
 
 # Large enough to be streamed, and whole numbers, so that every release must give NumPy's answer.
@@ -99,6 +99,16 @@ def test_this_client_works_with_a_released_server_on_a_unix_socket(released, sta
         assert python("-c", TOUR, address).decode().split()[1] != ozgemm.__version__
     finally:
         shutil.rmtree(Path(address.removeprefix("unix:")).parent)
+
+
+def test_what_a_released_server_cannot_do_is_a_clear_error(old_server):
+    with old_server.client() as oz:
+        a = oz.put(np.arange(6.0).reshape(2, 3))
+        assert (a.T @ a.reshape(3, 2).T).get().sum() == 126
+        for attempt in (lambda: a + 1, a[:, 1:].get, lambda: a[0] @ a[1]):
+            with pytest.raises(ozgemm.RequestError, match=r"need version 0\.2"):
+                attempt()
+        wait_until(lambda: oz.info().host_reserved_bytes < 2000)
 
 
 def test_exact_keeps_its_bits(old_server, oz, rng):

@@ -1,34 +1,45 @@
 """An array that a call takes, whether it is here or already on the server."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
 
 from ozgemm.errors import StaleHandleError
 from ozgemm.operands.arrays import as_array
-from ozgemm.protocol.shapes import Shape
+from ozgemm.protocol.shapes import Shape, check_limits
+from ozgemm.protocol.views import View
 from ozgemm.protocol.wire import COMPLEX, REAL, Array
-from ozgemm.transport.leases import Lease
+from ozgemm.transport.holding import Holding
 from ozgemm.transport.request import Request
 from ozgemm.v1 import gemm_pb2 as pb
 
 
-class Remote:
+class Remote(ABC):
     """What a request needs to know of an array on a server. `Resident` adds the calls."""
 
-    def __init__(
-        self, lease: Lease, shape: Shape, dtype: np.dtype[Any], column_major: bool
-    ) -> None:
-        self.shape, self.dtype = shape, dtype
-        self._lease, self._column_major = lease, column_major
+    def __init__(self, holding: Holding, base: View, view: View) -> None:
+        self.shape, self.dtype = view.shape, view.dtype
+        self._base, self._view = base, view
+        self._holding: Holding | None = holding
+        holding.holders.add(self)
 
-    def _handle_for(self, request: Request) -> str:
-        if not self._lease.is_held:
-            raise StaleHandleError(
-                f"{self!r} was released, or its client closed. Put the matrix again."
-            )
-        request.leases.append(self._lease)
-        return self._lease.handle
+    @abstractmethod
+    def _seen_as(self, view: View) -> Self: ...
+
+    def _held(self) -> Holding:
+        if self._holding is None:
+            raise StaleHandleError(f"{self!r} was released. Put the array again.")
+        return self._holding
+
+    def _whole_order(self, shape: Shape) -> bool | None:
+        """Whether it is column-major, if with this shape it is the whole array. Else None."""
+        view, base = self._view.reshaped(shape), self._base
+        if view and (view.dtype, view.size, view.conjugate) == (base.dtype, base.size, False):
+            return next((order for order in (False, True) if view.is_packed(order)), None)
+        return None
 
 
 Argument = Array | Remote
@@ -38,23 +49,57 @@ def as_argument(value: Any, name: str) -> Argument:
     return value if isinstance(value, Remote) else as_array(value, name)
 
 
+def viewed(x: Argument, function: Callable[[Array], Array]) -> Argument:
+    """`function` must copy nothing."""
+    return x._seen_as(x._view.through(function)) if isinstance(x, Remote) else function(x)
+
+
 def wire_type(*arguments: Argument) -> np.dtype[Any]:
     return COMPLEX if any(x.dtype.kind == "c" for x in arguments) else REAL
 
 
-def is_column_major(x: Argument) -> bool:
-    if isinstance(x, Remote):
-        return x._column_major
-    return x.ndim > 1 and min(x.shape[-2:]) > 1 and abs(x.strides[-2]) < abs(x.strides[-1])
-
-
-def describe(request: Request, matrix: pb.Matrix, x: Argument, shape: Shape, send: bool) -> None:
-    """Each matrix goes in the order in which it lies in memory."""
-    dtype = wire_type(x)
-    matrix.element_type = (
-        pb.ELEMENT_TYPE_COMPLEX128 if dtype == COMPLEX else pb.ELEMENT_TYPE_FLOAT64
-    )
+def _set_matrix(matrix: pb.Matrix, x: Argument, shape: Shape, name: str) -> None:
+    check_limits(shape, name)
+    is_complex = x.dtype.kind == "c"
+    matrix.element_type = pb.ELEMENT_TYPE_COMPLEX128 if is_complex else pb.ELEMENT_TYPE_FLOAT64
     matrix.shape.extend(shape)
-    matrix.column_major = is_column_major(x)
-    if send and not isinstance(x, Remote):
-        request.inputs.append((x.swapaxes(-1, -2) if matrix.column_major else x, dtype))
+
+
+def add_array(request: Request, matrix: pb.Matrix, x: Array, shape: Shape, name: str) -> None:
+    """Each matrix goes in the order in which it lies in memory."""
+    _set_matrix(matrix, x, shape, name)
+    if x.shape != shape:
+        with suppress(ValueError):
+            x = x.reshape(shape, copy=False)
+    if x.shape == shape and min(shape[-2:]) > 1 and abs(x.strides[-2]) < abs(x.strides[-1]):
+        matrix.column_major, x = True, x.swapaxes(-1, -2)
+    request.inputs.append((x, wire_type(x)))
+
+
+def add_operand(
+    request: Request, operand: pb.Operand, x: Argument, shape: Shape, name: str, read: bool = True
+) -> None:
+    """It stands for x.reshape(shape)."""
+    if read and not isinstance(x, Remote):
+        return add_array(request, operand.matrix, x, shape, name)
+    _set_matrix(operand.matrix, x, shape, name)
+    if read and isinstance(x, Remote):
+        request.borrowed.append((x._held(), operand))
+        if (order := x._whole_order(shape)) is None:
+            x._view.write(operand.view)
+        else:  # which any server takes
+            operand.matrix.column_major = order
+
+
+def add_broadcast(
+    request: Request, operand: pb.Operand, x: Argument, shape: Shape, name: str
+) -> None:
+    """Like `add_operand`, but elements that an array repeats are sent once."""
+    if not isinstance(x, Remote) and x.size:
+        once = np.asarray(x[tuple(slice(None if stride else 1) for stride in x.strides)])
+        if once.size < x.size:
+            _set_matrix(operand.matrix, x, shape, name)
+            view = View.whole(once.shape, dtype := wire_type(x))
+            view.through(lambda y: np.broadcast_to(y, x.shape)).write(operand.view)
+            return request.inputs.append((once, dtype))
+    add_operand(request, operand, x, shape, name)

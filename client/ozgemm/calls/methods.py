@@ -1,12 +1,15 @@
 """The calls that OzClient and AsyncOzClient share."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack, cast
 
+from ozgemm.calls.contractions import contract
 from ozgemm.calls.options import AccuracyOptions, CallOptions, ProductOptions
 from ozgemm.calls.products import gemm_request, matmul_request
-from ozgemm.calls.resident import outputs_of
+from ozgemm.calls.resident import outputs_of, values_of
 from ozgemm.calls.storage import put_request
+from ozgemm.calls.subscripts import Contraction, read_einsum, read_tensordot
 from ozgemm.protocol.credentials import File, Tls
 from ozgemm.protocol.wire import COMPLEX, REAL
 from ozgemm.transport.private_server import PrivateServer
@@ -131,9 +134,27 @@ class Methods(Generic[Answer]):
         """a @ b as (high, low), whose sum is within 2^-104 * (|a| @ |b|) + 2^-1074."""
         return self._run(matmul_request(a, b, None, options, double_double=True))
 
+    def tensordot(
+        self, a: Any, b: Any, axes: Any = 2, **options: Unpack[AccuracyOptions]
+    ) -> Answer:
+        """numpy.tensordot, as one product. Options are `dgemm`'s."""
+        return self._contract(read_tensordot(a, b, axes), options)
+
+    def einsum(self, *arguments: Any, **options: Unpack[AccuracyOptions]) -> Answer:
+        """numpy.einsum(subscripts, *operands). Options are `dgemm`'s.
+
+        With one or two operands, the mode's promise holds for the whole contraction. With more, it
+        holds for each pair that is contracted.
+        """
+        return self._contract(read_einsum(arguments), options)
+
     def put(self, a: Any, **options: Unpack[CallOptions]) -> Answer:
         """Upload an array once, and return a `Resident` to use in its place."""
         return self._run(put_request(a, options))
+
+    def _contract(self, contraction: Contraction, options: Any) -> Answer:
+        steps = contract(contraction, options, partial(values_of, self._session))
+        return cast(Answer, self._session.run(steps))
 
     def _run(self, request: Request) -> Answer:
         return cast(Answer, self._session.run(outputs_of(self._session, request)))

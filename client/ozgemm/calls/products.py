@@ -6,24 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ozgemm.calls.arguments import Argument, Remote, as_argument, describe, wire_type
+from ozgemm.calls.arguments import Argument, add_broadcast, add_operand, as_argument, wire_type
 from ozgemm.calls.options import AccuracyOptions, ProductOptions, new_request
 from ozgemm.operands.arrays import as_scalar
 from ozgemm.protocol.hints import set_hints
-from ozgemm.protocol.shapes import Shape, check_limits, product_shape, transposed
+from ozgemm.protocol.shapes import Shape, product_shape, transposed
 from ozgemm.protocol.wire import COMPLEX, REAL, Array
 from ozgemm.transport.request import Request
-from ozgemm.v1 import gemm_pb2 as pb
 
 _TRANSPOSES = {"N": 0, "T": 1, "C": 2}
-
-
-def _add_operand(request: Request, name: str, x: Argument, shape: Shape, read: bool = True) -> None:
-    check_limits(shape, name)
-    operand: pb.Operand = getattr(request.header.multiply, name)
-    describe(request, operand.matrix, x, shape, read)
-    if isinstance(x, Remote) and read:
-        operand.handle = x._handle_for(request)
 
 
 def _transpose(value: Any, name: str) -> Any:
@@ -89,7 +80,9 @@ def gemm_request(
     if c is not None and (c_shape := tuple(np.shape(c))) != request.shape:
         raise ValueError(f"c has shape {c_shape}, but the product has shape {request.shape}")
     for name, x in operands.items():
-        _add_operand(request, name, x, x.shape, read=name == "c" or alpha != 0)
+        add_operand(
+            request, getattr(multiply, name), x, x.shape, name, read=name == "c" or alpha != 0
+        )
     multiply.complex_result = dtype == COMPLEX
     if alpha != 1:
         multiply.alpha.real, multiply.alpha.imaginary = alpha.real, alpha.imag
@@ -125,11 +118,23 @@ def matmul_request(a: Any, b: Any, out: Any, options: Any, double_double: bool =
     *stack, m, n = request.shape
     request.shape = (*stack, *[m] * (len(a.shape) > 1), *[n] * (len(b.shape) > 1))
     request.dtype = wire_type(a, b)
-    _add_operand(request, "a", a, a_shape)
-    _add_operand(request, "b", b, b_shape)
+    add_operand(request, request.header.multiply.a, a, a_shape, "a")
+    add_operand(request, request.header.multiply.b, b, b_shape, "b")
     if double_double:
         request.header.multiply.double_double.SetInParent()
         request.outputs = 2
     if out is not None:
         request.out = _checked_out(out, request)
+    return request
+
+
+def reshaped_product_request(
+    a: Argument, a_shape: Shape, b: Argument, b_shape: Shape, options: Any
+) -> Request:
+    """a.reshape(a_shape) @ b.reshape(b_shape), with no copy made here."""
+    request = new_request(options, AccuracyOptions)
+    _plan_product(request, a_shape, b_shape, lambda: f"{a_shape} by {b_shape}", options)
+    request.dtype = wire_type(a, b)
+    add_broadcast(request, request.header.multiply.a, a, a_shape, "a, as a matrix,")
+    add_broadcast(request, request.header.multiply.b, b, b_shape, "b, as a matrix,")
     return request

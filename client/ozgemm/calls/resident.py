@@ -1,25 +1,67 @@
-"""A matrix that stays on a server."""
+"""An array that stays on a server."""
 
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from typing import Any, NoReturn, Self, Unpack
 
-from ozgemm.calls.arguments import Remote
+import numpy as np
+
+from ozgemm.calls.arguments import Remote, as_argument
+from ozgemm.calls.contractions import contract
+from ozgemm.calls.elementwise import COPY, elementwise_request
 from ozgemm.calls.options import CallOptions
+from ozgemm.calls.products import matmul_request
 from ozgemm.calls.storage import get_request
-from ozgemm.transport.leases import Lease
+from ozgemm.calls.subscripts import Contraction, read_einsum, read_tensordot
+from ozgemm.protocol.shapes import as_matrix, check_limits
+from ozgemm.protocol.views import View
+from ozgemm.transport.holding import Holding
 from ozgemm.transport.request import Reply, Request, Steps
 from ozgemm.transport.session import Session
+from ozgemm.v1 import gemm_pb2 as pb
+
+_KEEP = {"keep": True}
+_FUNCTIONS: dict[np.ufunc, pb.Function] = {
+    np.negative: pb.FUNCTION_NEGATE,
+    np.add: pb.FUNCTION_ADD,
+    np.subtract: pb.FUNCTION_SUBTRACT,
+    np.multiply: pb.FUNCTION_MULTIPLY,
+    np.divide: pb.FUNCTION_DIVIDE,
+}
+
+
+def _refusal(what: str) -> str:
+    return f"a resident array does not support {what}; download it with .get()"
+
+
+def _refused(what: str) -> Callable[..., NoReturn]:
+    def refuse(*_: object, **__: object) -> NoReturn:
+        raise TypeError(_refusal(what))
+
+    return refuse
+
+
+def _operators(ufunc: np.ufunc) -> tuple[Callable[[Any, Any], "Resident"], ...]:
+    return lambda x, y: x._apply(ufunc, x, y), lambda x, y: x._apply(ufunc, y, x)
+
+
+def _is_basic(index: Any) -> bool:
+    if isinstance(index, bool | np.bool_ | np.ndarray):
+        return False
+    return index is None or index is ... or isinstance(index, slice) or hasattr(index, "__index__")
 
 
 class Resident(Remote):
-    """Made by `put` or `keep=True`, and usable wherever an array is.
+    """An array on a server, made by `put`, `keep=True`, a view or an operator. It never changes.
 
-    It is freed by `release`, by leaving a `with` block, by garbage collection, when its client
+    Its memory is freed when it and its views have been released or collected, when its client
     closes, or a lease after its client is gone. If it came from an AsyncOzClient, await `get` and
-    `release`, and use `async with`.
+    `release`, and use `async with`; operators then return at once, and awaiting the result waits
+    for it to be made.
     """
 
-    def __init__(self, session: Session, lease: Lease, request: Request) -> None:
-        super().__init__(lease, request.shape, request.dtype, request.column_major)
+    def __init__(self, session: Session, holding: Holding, base: View, view: View) -> None:
+        super().__init__(holding, base, view)
         self._session = session
 
     def get(self, **options: Unpack[CallOptions]) -> Any:
@@ -27,39 +69,219 @@ class Resident(Remote):
         return self._session.run(outputs_of(self._session, get_request(self, options)))
 
     def release(self) -> Any:
-        """Free the server's memory. Releasing twice does nothing."""
+        """Let go of the server's memory. Releasing twice does nothing."""
 
         def steps() -> Steps[None]:
-            yield self._lease.release
+            yield self._let_go
 
         return self._session.run(steps())
+
+    def _let_go(self) -> None:
+        if holding := self._holding:
+            self._holding = None
+            holding.let_go(self)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._lease.release()
+        self._let_go()
 
     async def __aenter__(self) -> Self:
-        return self
+        return await self
 
     async def __aexit__(self, *_: object) -> None:
         if (pending := self.release()) is not None:
             await pending
 
-    def __array__(self, *_: object, **__: object) -> NoReturn:
-        raise TypeError("a resident matrix is on the server; download it with .get()")
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("a resident matrix belongs to one client, and cannot be pickled or copied")
+    def __await__(self) -> Generator[Any, None, Self]:
+        if self._holding:
+            yield from self._holding.arrive().__await__()
+        return self
 
     def __repr__(self) -> str:
-        return f"<Resident {self.dtype} {self.shape} on {self._lease.endpoint.address}>"
+        return (
+            f"<Resident {self.dtype} {self.shape} on {','.join(self._session.servers.addresses)}>"
+        )
+
+    # Views
+
+    def _seen_as(self, view: View) -> Self:
+        check_limits(as_matrix(view.shape), "the view")
+        return type(self)(self._session, self._held(), self._base, view)
+
+    def _through(self, function: Callable[[Any], Any]) -> Self:
+        return self._seen_as(self._view.through(function))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return self._view.size
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("len() of unsized object")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Self:
+        indices = index if isinstance(index, tuple) else (index,)
+        if others := [type(x).__name__ for x in indices if not _is_basic(x)]:
+            raise TypeError(_refusal(f"an index of type {others[0]}"))
+        # With an ellipsis, even a single element is a view.
+        return self._through(lambda x: x[indices if ... in indices else (*indices, ...)])
+
+    def transpose(self, *axes: Any) -> Self:
+        return self._through(lambda x: x.transpose(*axes))
+
+    @property
+    def T(self) -> Self:
+        return self.transpose()
+
+    @property
+    def mT(self) -> Self:
+        return self._through(lambda x: x.mT)
+
+    def reshape(self, *shape: Any, order: str = "C") -> "Resident":
+        """A view where NumPy's would be one, and otherwise a copy on the server."""
+        if order not in ("C", "F"):
+            raise ValueError(f'order must be "C" or "F", not {order!r}')
+        wanted = np.broadcast_to(False, self.shape).reshape(*shape).shape
+        if order == "F":
+            return self.T.reshape(wanted[::-1]).T
+        if view := self._view.reshaped(wanted):
+            return self._seen_as(view)
+        return self._start(elementwise_request(COPY, [self], _KEEP)).reshape(wanted)
+
+    def conj(self) -> Self:
+        view = self._view
+        return self._seen_as(replace(view, conjugate=view.parts == 2 and not view.conjugate))
+
+    conjugate = conj
+
+    @property
+    def real(self) -> Self:
+        return self._seen_as(self._view.part(0))
+
+    @property
+    def imag(self) -> "Resident":
+        if self._view.parts == 1:
+            zero = self._start(elementwise_request(COPY, [0.0], _KEEP))
+            return zero._through(lambda x: np.broadcast_to(x, self.shape))
+        stored = self._seen_as(self._view.part(1))
+        return -stored if self._view.conjugate else stored
+
+    # Arithmetic
+
+    def _start(self, request: Request) -> "Resident":
+        return _resident(self._session, self._session.start(request), request)
+
+    def _apply(self, ufunc: np.ufunc, *operands: Any) -> "Resident":
+        if ufunc is np.matmul:
+            return self._start(matmul_request(operands[0], operands[1], None, _KEEP))
+        return self._start(elementwise_request(_FUNCTIONS[ufunc], list(operands), _KEEP))
+
+    __add__, __radd__ = _operators(np.add)
+    __sub__, __rsub__ = _operators(np.subtract)
+    __mul__, __rmul__ = _operators(np.multiply)
+    __truediv__, __rtruediv__ = _operators(np.divide)
+    __matmul__, __rmatmul__ = _operators(np.matmul)
+
+    def __neg__(self) -> "Resident":
+        return self._apply(np.negative, self)
+
+    def __pos__(self) -> Self:
+        return self._seen_as(self._view)
+
+    # For SciPy's iterative solvers: arrays in, arrays out
+
+    def _times(self, x: Any, is_vector: bool) -> Any:
+        x = as_argument(x, "x")
+        has_its_rank = x.shape[1:] in ((), (1,)) if is_vector else len(x.shape) == 2
+        if self.ndim != 2 or not has_its_rank:
+            kind = "a vector" if is_vector else "a matrix"
+            raise ValueError(f"expected a matrix and {kind}, not {self.shape} and {x.shape}")
+        return self._session.run(outputs_of(self._session, matmul_request(self, x, None, {})))
+
+    def matvec(self, x: Any) -> Any:
+        """self @ x, as an array."""
+        return self._times(x, is_vector=True)
+
+    def rmatvec(self, x: Any) -> Any:
+        """self.conj().T @ x, as an array."""
+        return self.conj().T._times(x, is_vector=True)
+
+    def matmat(self, x: Any) -> Any:
+        return self._times(x, is_vector=False)
+
+    def rmatmat(self, x: Any) -> Any:
+        return self.conj().T._times(x, is_vector=False)
+
+    # For NumPy, and so for opt_einsum
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        if method == "__call__" and not options:
+            if ufunc is np.conjugate:
+                return self.conj()
+            if ufunc is np.matmul or ufunc in _FUNCTIONS:
+                return self._apply(ufunc, *operands)
+        raise TypeError(_refusal(f"this use of numpy.{ufunc.__name__}"))
+
+    def __array_function__(self, function: Any, _: object, arguments: Any, options: Any) -> Any:
+        if function is np.tensordot:
+            return self._contract(read_tensordot(*arguments, **options))
+        if function is np.einsum and options.keys() <= {"optimize"}:
+            return self._contract(read_einsum(arguments))
+        return function._implementation(*arguments, **options)  # which may ask for `__array__`
+
+    def _contract(self, contraction: Contraction) -> Any:
+        """Every step is kept, so each can be started as an operator is."""
+        steps, reply = contract(contraction, _KEEP, lambda request, _: [made]), None
+        try:
+            while True:
+                request = steps.send(reply)
+                assert isinstance(request, Request)
+                made, reply = self._start(request), Reply([], [], None)
+        except StopIteration as end:
+            return end.value
+
+    # What it is not
+
+    __array__ = _refused("being converted to an array")
+    __float__ = __int__ = __complex__ = _refused("being converted to a number")
+    __setitem__ = __delitem__ = _refused("being changed")
+    __lt__ = __le__ = __gt__ = __ge__ = __contains__ = _refused("comparisons")
+    __pow__ = __rpow__ = __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = _refused("**, // or %")
+    __abs__ = __round__ = _refused("abs() or round()")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        is_numpys = not name.startswith("_") and hasattr(np.ndarray, name)
+        raise AttributeError(_refusal(f".{name}") if is_numpys else f"a Resident has no {name!r}")
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a resident array belongs to one client, and cannot be pickled or copied")
+
+
+def _resident(session: Session, holding: Holding, request: Request) -> Resident:
+    whole = View.whole(request.shape, request.dtype, request.column_major)
+    return Resident(session, holding, whole, whole)
+
+
+def values_of(session: Session, request: Request, reply: Reply) -> list[Any]:
+    return [_resident(session, Holding(lease), request) for lease in reply.leases] or reply.arrays
 
 
 def outputs_of(session: Session, request: Request) -> Steps[Any]:
     """A call of one request. It returns arrays or residents, and the report if that is wanted."""
     reply: Reply = yield request
-    values = [Resident(session, lease, request) for lease in reply.leases] or reply.arrays
+    values = values_of(session, request, reply)
     value = values[0] if len(values) == 1 else tuple(values)
     return (value, reply.report) if reply.report else value

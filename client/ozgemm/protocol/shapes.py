@@ -16,6 +16,11 @@ def check_limits(shape: Shape, name: str) -> None:
         )
 
 
+def as_matrix(shape: Shape) -> Shape:
+    """As it broadcasts."""
+    return (1,) * (2 - len(shape)) + shape
+
+
 def transposed(shape: Shape) -> Shape:
     return (*shape[:-2], shape[-1], shape[-2])
 

@@ -10,6 +10,8 @@ import grpc
 
 from ozgemm.protocol.reports import ServerInfo, read_info
 from ozgemm.transport.exchange import Exchange
+from ozgemm.transport.holding import Holding
+from ozgemm.transport.leases import Lease
 from ozgemm.transport.request import Reply, Request, Steps
 from ozgemm.transport.retries import Attempts
 from ozgemm.transport.servers import Servers
@@ -23,6 +25,7 @@ T = TypeVar("T")
 class AwaitingSession(Session):
     def __init__(self, servers: Servers, retry_seconds: float) -> None:
         super().__init__(servers, retry_seconds, Stubs(servers.pem, grpc.aio))
+        self._started: set[asyncio.Task[Lease]] = set()
 
     async def run(self, steps: Steps[Any]) -> Any:
         answer: Any = None
@@ -34,6 +37,24 @@ class AwaitingSession(Session):
                     return end.value
                 answer = await (asyncio.to_thread(step) if callable(step) else self._send(step))
 
+    def start(self, request: Request) -> Holding:
+        async def make() -> Lease:
+            try:
+                return (await self._send(request)).leases[0]
+            finally:
+                for holding, _ in request.borrowed:
+                    holding.holders.discard(request)
+                request.borrowed.clear()  # or an error's traceback would keep them
+
+        loop = asyncio.get_running_loop()
+        # Nothing says when the caller may next change its arrays.
+        request.inputs = [(array.copy(), dtype) for array, dtype in request.inputs]
+        for holding, _ in request.borrowed:
+            holding.holders.add(request)
+        self._started.add(task := loop.create_task(make()))
+        task.add_done_callback(self._started.discard)
+        return Holding(task)
+
     async def info(self, timeout: float | None) -> ServerInfo:
         async def make(attempt: Attempt) -> ServerInfo:
             message = await attempt.stub.get_info(b"", **attempt.options)
@@ -42,6 +63,8 @@ class AwaitingSession(Session):
         return await self._retry(self._attempts(Request(timeout=timeout)), make)
 
     async def close(self) -> None:
+        for task in list(self._started):
+            task.cancel()
         await asyncio.to_thread(self._shut_down)
         for stub in self._stubs.take_all():
             await stub.close()
@@ -62,10 +85,12 @@ class AwaitingSession(Session):
             await asyncio.sleep(pause)
 
     async def _send(self, request: Request) -> Reply:
+        for holding, _ in request.borrowed:
+            await holding.arrive()
         attempts = self._attempts(request)
 
         async def make(attempt: Attempt) -> Reply:
-            exchange = attempt.exchange = Exchange(request, attempts.request_id)
+            exchange = self._exchange(request, attempts, attempt)
             if exchange.is_unary:
                 message = exchange.unary_request()
                 exchange.receive_unary(await attempt.stub.run_unary(message, **attempt.options))

@@ -10,6 +10,7 @@ import grpc
 
 from ozgemm.protocol.reports import ServerInfo, read_info
 from ozgemm.transport.exchange import Exchange
+from ozgemm.transport.holding import Holding
 from ozgemm.transport.request import Reply, Request, Steps
 from ozgemm.transport.retries import Attempts
 from ozgemm.transport.servers import Servers
@@ -33,6 +34,9 @@ class BlockingSession(Session):
                 except StopIteration as end:
                     return end.value
                 answer = step() if callable(step) else self._send(step)
+
+    def start(self, request: Request) -> Holding:
+        return Holding(self._send(request).leases[0])
 
     def info(self, timeout: float | None) -> ServerInfo:
         def make(attempt: Attempt) -> ServerInfo:
@@ -65,7 +69,7 @@ class BlockingSession(Session):
         attempts = self._attempts(request)
 
         def make(attempt: Attempt) -> Reply:
-            exchange = attempt.exchange = Exchange(request, attempts.request_id)
+            exchange = self._exchange(request, attempts, attempt)
             if exchange.is_unary:
                 message = exchange.unary_request()
                 exchange.receive_unary(attempt.stub.run_unary(message, **attempt.options))

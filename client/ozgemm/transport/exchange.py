@@ -57,8 +57,9 @@ class _Scatter(Filler):
 
 
 class Exchange:
-    def __init__(self, request: Request, request_id: str) -> None:
-        self._request, self._request_id = request, request_id
+    def __init__(self, request: Request, request_id: str, unwanted: list[str]) -> None:
+        """`unwanted` are handles to release on the way."""
+        self._request, self._request_id, self.unwanted = request, request_id, unwanted
         self.input_bytes, self.output_bytes = request.input_bytes, request.output_bytes
         self.is_unary = (
             max(self.input_bytes, self.output_bytes) <= _UNARY_BYTES
@@ -96,11 +97,13 @@ class Exchange:
 
     def unary_request(self) -> bytes:
         data = b"".join(self.pieces())
-        return pb.RunUnaryRequest(header=self._request.header, data=data).SerializeToString()
+        message = pb.RunUnaryRequest(header=self._request.header, data=data, release=self.unwanted)
+        return message.SerializeToString()
 
     def header(self, route: pb.Route) -> bytes:
         _keep_chunks_on_the_heap()
-        return pb.RunRequest(header=self._request.header, route=route).SerializeToString()
+        message = pb.RunRequest(header=self._request.header, route=route, release=self.unwanted)
+        return message.SerializeToString()
 
     def _broken(self, error: Exception | str) -> ServerError:
         return ServerError(

@@ -35,7 +35,8 @@ _REFUSALS = {
     ),
     StatusCode.UNIMPLEMENTED: (
         errors.RequestError,
-        "Check that this is an ozgemm server as new as the client",
+        "Check that this is an ozgemm server as new as the client: views, arithmetic on resident "
+        "arrays, fused=True, solve and double-double operands need version 0.2",
     ),
 }
 _FINAL = {

@@ -7,7 +7,6 @@ import threading
 import time
 import weakref
 from collections import defaultdict
-from collections.abc import Iterable
 
 import grpc
 
@@ -18,6 +17,8 @@ from ozgemm.v1 import gemm_pb2 as pb
 
 _TIMEOUT = 2.0
 _BATCH = 50_000  # handles in a message
+_MOST_RIDERS = 1000  # in a call's header
+_RIDE_SECONDS = 0.05  # for which a dropped array waits for a call to take its release along
 
 
 class Leases:
@@ -31,6 +32,7 @@ class Leases:
         self._lock = threading.Lock()
         self._releasing = threading.Lock()  # so that closing cannot cut a release short
         self._running = False
+        self._unwanted: dict[str, None] = {}
         self._dropped: queue.SimpleQueue[str] = queue.SimpleQueue()
 
     @property
@@ -57,15 +59,28 @@ class Leases:
 
     def release_soon(self, handle: str) -> None:
         """Takes no lock, so it is safe in a finaliser."""
-        self._dropped.put(handle)
+        if handle in self._held:
+            self._unwanted[handle] = None
+            self._dropped.put(handle)
 
-    def release(self, handles: Iterable[str]) -> None:
+    def unwanted(self, endpoint: Endpoint) -> list[str]:
+        """For a call to release. They are released anyway unless it calls `forget`."""
+        if not self._unwanted or self.is_inherited:
+            return []
+        return [h for h in list(self._unwanted) if self._held.get(h) == endpoint][:_MOST_RIDERS]
+
+    def forget(self, handles: list[str]) -> dict[str, Endpoint]:
+        with self._lock:
+            forgotten = {h: self._held.pop(h) for h in handles if h in self._held}
+        for handle in handles:
+            self._unwanted.pop(handle, None)
+        return forgotten
+
+    def release(self, handles: list[str]) -> None:
         if self.is_inherited:
             return
         with self._releasing:
-            with self._lock:
-                released = {h: self._held.pop(h) for h in handles if h in self._held}
-            self._send("release", released)
+            self._send("release", self.forget(handles))
 
     def close(self) -> None:
         self.release(list(self._held))
@@ -96,6 +111,7 @@ class Leases:
                     self._dropped.get(timeout=max(renewed + self._interval - time.monotonic(), 0))
                 ]
                 dropped += [self._dropped.get() for _ in range(self._dropped.qsize())]
+                time.sleep(_RIDE_SECONDS)
                 self.release(dropped)
             except queue.Empty:
                 pass

@@ -10,6 +10,7 @@ import numpy as np
 from ozgemm.protocol.reports import Progress, Report
 from ozgemm.protocol.shapes import Shape
 from ozgemm.protocol.wire import REAL, Array
+from ozgemm.transport.holding import Holding
 from ozgemm.transport.leases import Lease
 from ozgemm.v1 import gemm_pb2 as pb
 
@@ -17,11 +18,12 @@ T = TypeVar("T")
 ProgressCallback = Callable[[Progress], object]
 
 
-@dataclass
+@dataclass(eq=False)
 class Request:
     header: pb.Header = field(default_factory=pb.Header)
     inputs: list[tuple[Array, np.dtype[Any]]] = field(default_factory=list)
-    leases: list[Lease] = field(default_factory=list)  # of the resident arrays that it uses
+    # The resident arrays that it uses, each with the message that is to hold its handle.
+    borrowed: list[tuple[Holding, Any]] = field(default_factory=list)
     # The outputs all have this shape and type. With `keep` they stay on the server.
     outputs: int = 1
     shape: Shape = ()

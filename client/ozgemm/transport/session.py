@@ -8,6 +8,7 @@ from ozgemm.errors import OzError, UnavailableError
 from ozgemm.transport.endpoints import Endpoint
 from ozgemm.transport.exchange import Exchange
 from ozgemm.transport.failures import Kind, read_failure
+from ozgemm.transport.holding import Holding
 from ozgemm.transport.home import Home
 from ozgemm.transport.leases import Lease, Leases
 from ozgemm.transport.private_server import PrivateServer
@@ -44,8 +45,15 @@ class Session(ABC):
     def run(self, steps: Steps[Any]) -> Any:
         """What the steps return, or an awaitable of that."""
 
+    @abstractmethod
+    def start(self, request: Request) -> Holding:
+        """The one array that the request keeps. On an event loop it is still to be made."""
+
     def _attempts(self, request: Request) -> Attempts:
-        homes = {lease.endpoint for lease in request.leases}
+        homes = set()
+        for holding, message in request.borrowed:
+            message.handle = (lease := holding.lease).handle
+            homes.add(lease.endpoint)
         if len(homes) > 1:
             raise ValueError(
                 "the resident matrices are on different servers; put them with one client"
@@ -63,6 +71,11 @@ class Session(ABC):
     def _attempt(self, attempts: Attempts, endpoint: Endpoint) -> Attempt:
         options = attempts.options(endpoint)
         return Attempt(endpoint, self._stubs.get(endpoint), options)
+
+    def _exchange(self, request: Request, attempts: Attempts, attempt: Attempt) -> Exchange:
+        unwanted = self._leases.unwanted(attempt.endpoint)
+        attempt.exchange = Exchange(request, attempts.request_id, unwanted)
+        return attempt.exchange
 
     def _note_answer(self, attempt: Attempt) -> None:
         attempt.stub.has_worked = True
@@ -88,6 +101,8 @@ class Session(ABC):
 
     def _reply(self, exchange: Exchange, endpoint: Endpoint) -> Reply:
         outcome = exchange.finish()
+        if outcome.released:
+            self._leases.forget(exchange.unwanted)
         leases = [Lease(self._leases, endpoint, h, outcome.lease_seconds) for h in outcome.handles]
         return Reply(exchange.arrays(), leases, exchange.report(outcome))
 

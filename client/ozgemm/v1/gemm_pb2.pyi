@@ -13,6 +13,15 @@ class Route(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     ROUTE_SIDE_STREAMS: _ClassVar[Route]
     ROUTE_RING: _ClassVar[Route]
 
+class Function(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    FUNCTION_UNSPECIFIED: _ClassVar[Function]
+    FUNCTION_NEGATE: _ClassVar[Function]
+    FUNCTION_ADD: _ClassVar[Function]
+    FUNCTION_SUBTRACT: _ClassVar[Function]
+    FUNCTION_MULTIPLY: _ClassVar[Function]
+    FUNCTION_DIVIDE: _ClassVar[Function]
+
 class ElementType(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
     ELEMENT_TYPE_UNSPECIFIED: _ClassVar[ElementType]
@@ -35,6 +44,12 @@ class Phase(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
 ROUTE_UNSPECIFIED: Route
 ROUTE_SIDE_STREAMS: Route
 ROUTE_RING: Route
+FUNCTION_UNSPECIFIED: Function
+FUNCTION_NEGATE: Function
+FUNCTION_ADD: Function
+FUNCTION_SUBTRACT: Function
+FUNCTION_MULTIPLY: Function
+FUNCTION_DIVIDE: Function
 ELEMENT_TYPE_UNSPECIFIED: ElementType
 ELEMENT_TYPE_FLOAT64: ElementType
 ELEMENT_TYPE_COMPLEX128: ElementType
@@ -48,16 +63,18 @@ PHASE_COMPUTE: Phase
 PHASE_DOWNLOAD: Phase
 
 class RunRequest(_message.Message):
-    __slots__ = ("header", "offset", "data", "route")
+    __slots__ = ("header", "offset", "data", "route", "release")
     HEADER_FIELD_NUMBER: _ClassVar[int]
     OFFSET_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
     ROUTE_FIELD_NUMBER: _ClassVar[int]
+    RELEASE_FIELD_NUMBER: _ClassVar[int]
     header: Header
     offset: int
     data: bytes
     route: Route
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ..., route: _Optional[_Union[Route, str]] = ...) -> None: ...
+    release: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ..., route: _Optional[_Union[Route, str]] = ..., release: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Ticket(_message.Message):
     __slots__ = ("secret", "waited_seconds")
@@ -86,12 +103,14 @@ class RunResponse(_message.Message):
     def __init__(self, progress: _Optional[_Union[Progress, _Mapping]] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ..., outcome: _Optional[_Union[Outcome, _Mapping]] = ..., ticket: _Optional[_Union[Ticket, _Mapping]] = ...) -> None: ...
 
 class RunUnaryRequest(_message.Message):
-    __slots__ = ("header", "data")
+    __slots__ = ("header", "data", "release")
     HEADER_FIELD_NUMBER: _ClassVar[int]
     DATA_FIELD_NUMBER: _ClassVar[int]
+    RELEASE_FIELD_NUMBER: _ClassVar[int]
     header: Header
     data: bytes
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
+    release: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., data: _Optional[bytes] = ..., release: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class RunUnaryResponse(_message.Message):
     __slots__ = ("outcome", "data")
@@ -102,14 +121,16 @@ class RunUnaryResponse(_message.Message):
     def __init__(self, outcome: _Optional[_Union[Outcome, _Mapping]] = ..., data: _Optional[bytes] = ...) -> None: ...
 
 class Header(_message.Message):
-    __slots__ = ("multiply", "put", "get")
+    __slots__ = ("multiply", "put", "get", "elementwise")
     MULTIPLY_FIELD_NUMBER: _ClassVar[int]
     PUT_FIELD_NUMBER: _ClassVar[int]
     GET_FIELD_NUMBER: _ClassVar[int]
+    ELEMENTWISE_FIELD_NUMBER: _ClassVar[int]
     multiply: Multiply
     put: Put
     get: Get
-    def __init__(self, multiply: _Optional[_Union[Multiply, _Mapping]] = ..., put: _Optional[_Union[Put, _Mapping]] = ..., get: _Optional[_Union[Get, _Mapping]] = ...) -> None: ...
+    elementwise: Elementwise
+    def __init__(self, multiply: _Optional[_Union[Multiply, _Mapping]] = ..., put: _Optional[_Union[Put, _Mapping]] = ..., get: _Optional[_Union[Get, _Mapping]] = ..., elementwise: _Optional[_Union[Elementwise, _Mapping]] = ...) -> None: ...
 
 class Multiply(_message.Message):
     __slots__ = ("a", "b", "c", "alpha", "beta", "tolerance", "exact", "double_double", "splits", "native", "keep", "complex_result")
@@ -159,6 +180,18 @@ class Native(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
+class Elementwise(_message.Message):
+    __slots__ = ("function", "a", "b", "keep")
+    FUNCTION_FIELD_NUMBER: _ClassVar[int]
+    A_FIELD_NUMBER: _ClassVar[int]
+    B_FIELD_NUMBER: _ClassVar[int]
+    KEEP_FIELD_NUMBER: _ClassVar[int]
+    function: Function
+    a: Operand
+    b: Operand
+    keep: bool
+    def __init__(self, function: _Optional[_Union[Function, str]] = ..., a: _Optional[_Union[Operand, _Mapping]] = ..., b: _Optional[_Union[Operand, _Mapping]] = ..., keep: bool = ...) -> None: ...
+
 class Put(_message.Message):
     __slots__ = ("matrix",)
     MATRIX_FIELD_NUMBER: _ClassVar[int]
@@ -172,14 +205,28 @@ class Get(_message.Message):
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
 
 class Operand(_message.Message):
-    __slots__ = ("matrix", "transpose", "handle")
+    __slots__ = ("matrix", "transpose", "handle", "view")
     MATRIX_FIELD_NUMBER: _ClassVar[int]
     TRANSPOSE_FIELD_NUMBER: _ClassVar[int]
     HANDLE_FIELD_NUMBER: _ClassVar[int]
+    VIEW_FIELD_NUMBER: _ClassVar[int]
     matrix: Matrix
     transpose: Transpose
     handle: str
-    def __init__(self, matrix: _Optional[_Union[Matrix, _Mapping]] = ..., transpose: _Optional[_Union[Transpose, str]] = ..., handle: _Optional[str] = ...) -> None: ...
+    view: View
+    def __init__(self, matrix: _Optional[_Union[Matrix, _Mapping]] = ..., transpose: _Optional[_Union[Transpose, str]] = ..., handle: _Optional[str] = ..., view: _Optional[_Union[View, _Mapping]] = ...) -> None: ...
+
+class View(_message.Message):
+    __slots__ = ("offset", "shape", "strides", "conjugate")
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    SHAPE_FIELD_NUMBER: _ClassVar[int]
+    STRIDES_FIELD_NUMBER: _ClassVar[int]
+    CONJUGATE_FIELD_NUMBER: _ClassVar[int]
+    offset: int
+    shape: _containers.RepeatedScalarFieldContainer[int]
+    strides: _containers.RepeatedScalarFieldContainer[int]
+    conjugate: bool
+    def __init__(self, offset: _Optional[int] = ..., shape: _Optional[_Iterable[int]] = ..., strides: _Optional[_Iterable[int]] = ..., conjugate: bool = ...) -> None: ...
 
 class Matrix(_message.Message):
     __slots__ = ("element_type", "shape", "column_major")
@@ -208,14 +255,16 @@ class Progress(_message.Message):
     def __init__(self, phase: _Optional[_Union[Phase, str]] = ..., fraction: _Optional[float] = ...) -> None: ...
 
 class Outcome(_message.Message):
-    __slots__ = ("report", "handles", "lease_seconds")
+    __slots__ = ("report", "handles", "lease_seconds", "released")
     REPORT_FIELD_NUMBER: _ClassVar[int]
     HANDLES_FIELD_NUMBER: _ClassVar[int]
     LEASE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    RELEASED_FIELD_NUMBER: _ClassVar[int]
     report: Report
     handles: _containers.RepeatedScalarFieldContainer[str]
     lease_seconds: float
-    def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., handles: _Optional[_Iterable[str]] = ..., lease_seconds: _Optional[float] = ...) -> None: ...
+    released: int
+    def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., handles: _Optional[_Iterable[str]] = ..., lease_seconds: _Optional[float] = ..., released: _Optional[int] = ...) -> None: ...
 
 class Report(_message.Message):
     __slots__ = ("device", "compute_seconds", "int8_products", "splits", "moduli", "repaired_entries", "working_bytes", "phase_seconds")

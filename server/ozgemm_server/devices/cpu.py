@@ -5,13 +5,14 @@ import mmap
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
 from ozgemm_server.devices.addressing import address_of, lines_at, result_at
 from ozgemm_server.devices.blas import multiply_in_threads
+from ozgemm_server.devices.formulas import Formula, elementwise_record, merged_axes
 from ozgemm_server.devices.interface import (
     Array,
     DeviceUnavailableError,
@@ -24,6 +25,7 @@ from ozgemm_server.devices.interface import (
     Window,
 )
 from ozgemm_server.devices.libraries import Team, load_kernel
+from ozgemm_server.devices.lodgers import Lodger
 from ozgemm_server.devices.pages import map_pages
 from ozgemm_server.devices.records import MAX_SLICES, PROFILE, Lines, Pattern, Planes, Result, Sums
 from ozgemm_server.devices.rounding import ceil_div, round_up
@@ -73,6 +75,22 @@ class CpuDevice:
                 f"cannot map {budget} bytes of working memory ({error}); lower --device-memory"
             ) from error
         self.workspace = Workspace(np.frombuffer(self._memory, np.uint8).ctypes.data, budget)
+
+    @property
+    def reserved(self) -> int:
+        return self.workspace.reserved
+
+    def holding(
+        self, inputs: list[Lodger], outputs: list[Lodger], watch: Watch
+    ) -> AbstractContextManager[float]:
+        return nullcontext(0.0)
+
+    def apply(self, formula: Formula, watch: Watch) -> Mapping[str, float]:
+        start, arrays = time.perf_counter(), (*formula.inputs, formula.out)
+        axes = merged_axes(formula.out.shape, [x.strides for x in arrays])
+        record = elementwise_record(formula, [x.ctypes.data for x in arrays], axes)
+        self.run("oz_elementwise", watch, record)
+        return {"accumulate": time.perf_counter() - start}
 
     def reserve(self, wanted: int) -> None:
         """The whole budget is mapped from the start."""

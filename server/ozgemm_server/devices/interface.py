@@ -14,6 +14,8 @@ from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
+from ozgemm_server.devices.formulas import Formula
+from ozgemm_server.devices.lodgers import Lodger
 from ozgemm_server.devices.records import Constants, Planes, Product, Sums
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import Memo, Workspace
@@ -192,8 +194,24 @@ class Device(Protocol):
     description: str
     budget: int
     workspace: Workspace
-    traffic: Mapping[str, int]  # the bytes copied between it and the host, by direction
     pin: Callable[[Array], None] | None  # readies mapped pages for fast copies; from any thread
+
+    @property
+    def traffic(self) -> Mapping[str, int]:
+        """The bytes copied between it and the host, by direction."""
+
+    @property
+    def reserved(self) -> int:
+        """The bytes that calls and resident arrays hold. From any thread."""
+
+    def holding(
+        self, inputs: list[Lodger], outputs: list[Lodger], watch: Watch
+    ) -> AbstractContextManager[float]:
+        """Meanwhile, steps use these arrays in its own memory, as far as they fit. Yields the
+        seconds that it spent on copies."""
+
+    def apply(self, formula: Formula, watch: Watch) -> Mapping[str, float]:
+        """Returns the seconds by phase."""
 
     def reserve(self, wanted: int) -> None:
         """Make the workspace this large, as far as the budget and the hardware allow."""

@@ -8,7 +8,16 @@ from importlib.resources import files
 from pathlib import Path
 
 from ozgemm_server.devices.interface import DeviceUnavailableError
-from ozgemm_server.devices.records import Constants, Lines, Pattern, Planes, Product, Result, Sums
+from ozgemm_server.devices.records import (
+    Constants,
+    Elementwise,
+    Lines,
+    Pattern,
+    Planes,
+    Product,
+    Result,
+    Sums,
+)
 
 
 class Team(ctypes.Structure):
@@ -24,6 +33,7 @@ _STEPS: dict[str, tuple[type, ...]] = {
     "oz_multiply": (Planes, Planes, Product, c_int64, Sums, c_int64),
     "oz_reconstruct": (Constants, Sums, c_void_p, c_void_p, Result),
     "oz_repair": (Lines, Lines, Pattern, Pattern, Result, c_int64),
+    "oz_elementwise": (Elementwise,),
     "oz_exercise_kernel": (c_int64,),
 }
 

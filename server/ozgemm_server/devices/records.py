@@ -10,6 +10,7 @@ MAX_MODULI = 40
 MAX_DIGITS = 8
 MAX_CHUNKS = 7
 MAX_SLICES = 32
+MAX_AXES = 36
 GRID_BITS = 16
 FINENESS_BIAS = 2000
 
@@ -27,6 +28,19 @@ class Goal(IntEnum):
     TOLERANCE = 0
     NEAREST = 1
     DOUBLE_DOUBLE = 2
+
+
+class Function(IntEnum):
+    """The first six have their numbers in gemm.proto."""
+
+    COPY = 0
+    NEGATE = 1
+    ADD = 2
+    SUBTRACT = 3
+    MULTIPLY = 4
+    DIVIDE = 5
+    SCALE = 6
+    SCALE_AND_ADD = 7
 
 
 class Lines(Structure):
@@ -78,4 +92,21 @@ class Product(Structure):
         ("reducer", Reducer),
         *fields(c_int32, "plane terms"),
         ("factors", c_int32 * 2 * (2 * MAX_SLICES)),
+    )
+
+
+class Strided(Structure):
+    _fields_ = (
+        ("data", c_void_p),
+        *fields(c_int64, "parts conjugate"),
+        ("stride", c_int64 * MAX_AXES),
+    )
+
+
+class Elementwise(Structure):
+    _fields_ = (
+        *fields(c_int64, "function axes"),
+        ("length", c_int64 * MAX_AXES),
+        *fields(Strided, "a b out"),
+        *fields(c_double * 2, "alpha beta"),
     )

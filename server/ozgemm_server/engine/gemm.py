@@ -5,15 +5,16 @@ from math import log2, prod
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Array, Device, Operand, Output
-from ozgemm_server.devices.records import MAX_SLICES, Goal
+from ozgemm_server.devices.formulas import Formula
+from ozgemm_server.devices.interface import Device, Operand, Output
+from ozgemm_server.devices.records import MAX_SLICES, Function, Goal
 from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import FP64, Mode, Native, Sliced
 from ozgemm_server.engine.product import Work, is_summed_directly, multiply
 from ozgemm_server.engine.stacks import runs
 
-_BLOCK = 1 << 16  # entries, lines or products handled at once, which bounds the temporaries
+_BLOCK = 1 << 16  # lines or products handled at once, which bounds the temporaries
 _MOST_SHARED_WORK = 1 << 27
 _LINE_BYTES = 200  # a line's profile, summary and scale, and NumPy's temporaries for them
 _SET_UP_WORK, _TERM_WORK = 1 << 26, 16  # in INT8 multiply-adds
@@ -22,7 +23,10 @@ _NATIVE_PRODUCTS = 8  # what a floating-point GEMM is worth
 
 @dataclass(frozen=True)
 class Gemm:
-    """`a` and `b` are None if alpha is 0, and `c` if beta is. All arrays have one type."""
+    """`a` and `b` are None if alpha is 0, and `c` if beta is. A, B and the output have one type.
+
+    In the native mode, A and B are not conjugated.
+    """
 
     a: Operand | None  # [..., m, k]
     b: Operand | None  # [..., n, k]
@@ -30,7 +34,7 @@ class Gemm:
     mode: Mode = FP64
     alpha: complex = 1
     beta: complex = 0
-    c: Array | None = None
+    c: Operand | None = None  # [..., m, n], with any strides, and perhaps real
 
 
 def _run_length(m: int, n: int, k: int, mode: Mode) -> int:
@@ -47,8 +51,6 @@ def _multiply_stacks(
 ) -> None:
     *stack, m, n = gemm.out.high.shape
     most = _run_length(m, n, a.lines.shape[-1], gemm.mode)
-    if isinstance(gemm.mode, Native):
-        a, b = (Operand(x.lines.conj()) if x.conjugate else x for x in (a, b))
     for *outputs, left, right in runs([*gemm.out.arrays(), a.lines, b.lines], most):
         watch.span = len(left) / prod(stack)
         operands = (
@@ -60,50 +62,30 @@ def _multiply_stacks(
         multiply(device, next(operands), next(operands), Output(*outputs), gemm.mode, watch, work)
 
 
-def _times(factor: complex, x: Array) -> Array:
-    """By real operations, since NumPy's complex product is fused on some processors only."""
-    x = np.ascontiguousarray(x)
-    result: Array = (factor.real * x.view(float)).view(x.dtype)
-    if factor.imag:
-        result.real -= factor.imag * x.imag
-        result.imag += factor.imag * x.real
-    return result
+def apply(device: Device, formula: Formula, watch: Watch, work: Work) -> None:
+    if formula.out.size:
+        for phase, seconds in device.apply(formula, watch).items():
+            work.seconds[phase] += seconds
 
 
-def _apply_scalars(gemm: Gemm, has_product: bool, watch: Watch) -> None:
-    out = gemm.out.high.reshape(-1, *gemm.out.high.shape[-2:])
-    _, m, n = out.shape
-    steps = max(_BLOCK // (m * n), 1), max(_BLOCK // n, 1), _BLOCK
-    c = None if gemm.c is None else gemm.c.reshape(out.shape)
-    for first in np.ndindex(
-        *(ceil_div(size, step) for size, step in zip(out.shape, steps, strict=True))
-    ):
-        watch.check()
-        block = tuple(slice(i * step, (i + 1) * step) for i, step in zip(first, steps, strict=True))
-        terms = [_times(gemm.alpha, out[block])] if has_product else []
-        if c is not None:
-            terms.append(_times(gemm.beta, c[block]))
-        total = sum(terms[1:], terms[0])
-        np.copyto(
-            total.view(float), np.nan, where=np.isnan(total.view(float))
-        )  # one NaN everywhere
-        out[block] = total
-
-
-def run_gemm(device: Device, gemm: Gemm, watch: Watch) -> Work:
-    work = Work()
-    if gemm.out.high.size == 0:
-        return work
-    has_product = False
-    if gemm.a and gemm.b and gemm.a.lines.shape[-1]:
+def run_gemm(device: Device, gemm: Gemm, watch: Watch, work: Work | None = None) -> Work:
+    work, out, formulas = work or Work(), gemm.out.high, []
+    if gemm.a and gemm.b and gemm.a.lines.shape[-1] and out.size:
         _multiply_stacks(device, gemm.a, gemm.b, gemm, watch, work)
-        has_product = True
+        if gemm.c:
+            inputs, conjugates = (out, gemm.c.lines), (False, gemm.c.conjugate)
+            formulas = [
+                Formula(Function.SCALE_AND_ADD, inputs, out, conjugates, gemm.alpha, gemm.beta)
+            ]
+        elif gemm.alpha != 1:
+            formulas = [Formula(Function.SCALE, [out], out, alpha=gemm.alpha)]
+    elif gemm.c:
+        formulas = [Formula(Function.SCALE, [gemm.c.lines], out, [gemm.c.conjugate], gemm.beta)]
     else:
-        for array in gemm.out.arrays():
-            array.fill(0)
-    if gemm.c is not None or (has_product and gemm.alpha != 1):
-        with np.errstate(all="ignore"):
-            _apply_scalars(gemm, has_product, watch)
+        zeros = [np.broadcast_to(0.0, out.shape)]
+        formulas = [Formula(Function.COPY, zeros, x) for x in gemm.out.arrays()]
+    for formula in formulas:
+        apply(device, formula, watch, work)
     return work
 
 

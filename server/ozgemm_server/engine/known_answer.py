@@ -1,8 +1,13 @@
 """Products with known answers, which a device must get right before it serves."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from ozgemm_server.devices.formulas import Formula
 from ozgemm_server.devices.interface import Array, Device, DeviceUnavailableError, Operand, Output
+from ozgemm_server.devices.records import Function
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.gemm import Gemm, run_gemm
 from ozgemm_server.engine.modes import EXACT, FP64, Mode, Sliced
@@ -16,6 +21,14 @@ def _is_right(
     return out.tobytes() == expected.tobytes() and (work.int8_products > 0) == on_int8
 
 
+def _is_unfused(device: Device, z: Array) -> bool:
+    """A compiler that fuses a product and a sum would give this device its own bits."""
+    device.apply(
+        Formula(Function.MULTIPLY, (z, z), out := np.empty_like(z), (False, True)), Watch()
+    )
+    return not out.imag.any() and bool((out.real == z.real * z.real + z.imag * z.imag).all())
+
+
 def check_known_answers(device: Device) -> None:
     # Odd sizes, and integers whose products int64 holds exactly but float64 must round.
     rng = np.random.default_rng(0)
@@ -24,16 +37,20 @@ def check_known_answers(device: Device) -> None:
     complex_product = (a @ b - a_im @ b_im) + 1j * (a @ b_im + a_im @ b)
     # A library built with -ffast-math can make the whole process flush subnormals to zero.
     left, right, tiny = abs(a) >> 14, abs(b) >> 14, 2.0**-537
-    cases: dict[str, tuple[Array, Array, Array, Mode, bool]] = {
+    products: dict[str, tuple[Array, Array, Array, Mode, bool]] = {
         "residue": (a * 1.0, b * 1.0, (a @ b) * 1.0, FP64, True),
         "complex": (a + 1j * a_im, b + 1j * b_im, complex_product, EXACT, True),
         "slice": (left * -1.0, right * 1.0, (left @ right) * -1.0, Sliced(3), True),
         "subnormal": (left * tiny, right * tiny, (left @ right).view(float), FP64, True),
         "repair": (a[:1] * 1.0, b * 1.0, (a[:1] @ b) * 1.0, FP64, False),
     }
+    cases: dict[str, Callable[[], bool]] = {
+        name: partial(_is_right, device, *case) for name, case in products.items()
+    }
+    cases["elementwise"] = partial(_is_unfused, device, (a + 1j * a_im) / 3)
     for name, case in cases.items():
         try:
-            is_right = _is_right(device, *case)
+            is_right = case()
         except Exception as error:  # whatever went wrong, this device cannot serve
             raise DeviceUnavailableError(
                 f"{device.name} failed its start-up check: {error}"

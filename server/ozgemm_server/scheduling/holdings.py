@@ -1,6 +1,7 @@
 """The host memory that one call holds, so that all of it can be given back in one place."""
 
 from ozgemm_server.devices.interface import Array
+from ozgemm_server.devices.lodgers import Lodger
 from ozgemm_server.scheduling.accounts import Account
 from ozgemm_server.scheduling.buffers import Buffers, Layout
 from ozgemm_server.scheduling.ledger import Ledger, Reservation
@@ -15,7 +16,7 @@ class Holdings:
         self._ledger, self._buffers, self._residents = ledger, buffers, residents
         self._reservation: Reservation | None = None
         self._borrowed: list[Stored] = []
-        self._owned: list[Array] = []
+        self._owned: list[Lodger] = []
 
     def borrow(self, handle: str) -> Stored:
         self._borrowed.append(self._residents.borrow(handle, self._account))
@@ -24,15 +25,23 @@ class Holdings:
     async def reserve(self, size: int) -> None:
         self._reservation = await self._ledger.reserve(size, self._account)
 
+    @property
+    def borrowed(self) -> list[Lodger]:
+        return [stored.lodger for stored in self._borrowed]
+
     def allocate(self, wanted: list[Layout]) -> list[Array]:
-        self._owned = self._buffers.take(wanted)
-        return self._owned
+        arrays = self._buffers.take(wanted)
+        self._owned = list(map(Lodger, arrays))
+        return arrays
+
+    def lodger(self, array: Array) -> Lodger:
+        return next(x for x in self._owned + self.borrowed if x.array is array)
 
     def keep(self, array: Array) -> str:
         """Makes one of the call's own arrays resident, and returns its handle."""
         assert self._reservation
-        self._owned = [x for x in self._owned if x is not array]
-        return self._residents.add(array, self._reservation)
+        self._owned.remove(lodger := self.lodger(array))
+        return self._residents.add(array, lodger, self._reservation)
 
     def forsake_arrays(self) -> None:
         """A device that has failed may yet write to them, so no other call must get them."""
@@ -41,7 +50,9 @@ class Holdings:
     def give_back(self) -> None:
         for stored in self._borrowed:
             self._residents.give_back(stored)
-        self._buffers.give_back(self._owned)
+        for lodger in self._owned:
+            if (array := lodger.array) is not None and lodger.retire():
+                self._buffers.give_back([array])
         self._borrowed, self._owned = [], []
         if self._reservation:
             self._ledger.release(self._reservation)

@@ -85,7 +85,7 @@ class Worker:
 
     @property
     def reserved(self) -> int:
-        return sum(lane.device.workspace.reserved for lane in self.lanes)
+        return sum(lane.device.reserved for lane in self.lanes)
 
     @property
     def traffic(self) -> dict[str, int]:

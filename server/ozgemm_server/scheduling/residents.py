@@ -4,6 +4,7 @@ import secrets
 from dataclasses import dataclass, field
 
 from ozgemm_server.devices.interface import Array
+from ozgemm_server.devices.lodgers import Lodger
 from ozgemm_server.devices.workspace import Memo
 from ozgemm_server.scheduling.accounts import Account
 from ozgemm_server.scheduling.buffers import Buffers
@@ -34,15 +35,20 @@ def bookkeeping_bytes(shape: tuple[int, ...]) -> int:
 @dataclass(eq=False)
 class Stored:
     array: Array
+    lodger: Lodger
     size: int
     owner: Account
     expires: float = 0.0
     holders: int = 1  # its lease, and each call that uses it
     memo: Memo = field(default_factory=Memo)
 
-    def memo_for(self, shape: tuple[int, ...]) -> Memo | None:
-        """Only the profiles of the array's own shape were paid for."""
-        return self.memo if shape == self.array.shape and _is_profiled(shape) else None
+    def memo_for(self, view: Array) -> Memo | None:
+        """Only the profiles of the whole array, in its own shape, were paid for."""
+        own = self.array
+        if not _is_profiled(own.shape) or view.dtype != own.dtype:
+            return None
+        is_whole = any((x.shape, x.strides) == (own.shape, own.strides) for x in (view, view.T))
+        return self.memo if is_whole else None
 
 
 class Residents:
@@ -58,8 +64,9 @@ class Residents:
     def __len__(self) -> int:
         return len(self._by_handle)
 
-    def add(self, array: Array, reservation: Reservation) -> str:
-        stored = Stored(array, array.nbytes + bookkeeping_bytes(array.shape), reservation.account)
+    def add(self, array: Array, lodger: Lodger, reservation: Reservation) -> str:
+        size = array.nbytes + bookkeeping_bytes(array.shape)
+        stored = Stored(array, lodger, size, reservation.account)
         self._ledger.keep(reservation, stored.size)
         handle = secrets.token_urlsafe(24)
         self._by_handle[handle] = stored
@@ -87,7 +94,8 @@ class Residents:
         if stored.holders == 0:
             stored.memo.alive = False
             stored.memo.profiles.clear()
-            self._buffers.give_back([stored.array])
+            if stored.lodger.retire():
+                self._buffers.give_back([stored.array])
             self._ledger.release_kept(stored.size, stored.owner)
 
     def release(self, handle: str, account: Account) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -51,9 +52,14 @@ def _cuda_workers(indices: tuple[int, ...], budget: int | None) -> list[Worker]:
             f"CuPy or a CUDA library cannot be loaded ({' '.join(str(error).split())[:300]}); "
             "reinstall ozgemm with the extra [cuda13], or [cuda12] for a driver older than 580"
         ) from error
+
+    def open_lane(gpu: Any, opened: list[CudaDevice], size: int) -> Device:
+        opened.append(CudaDevice(gpu, size, opened[0].store if opened else None))
+        return opened[-1]
+
     return [
         _worker(
-            partial(CudaDevice, gpu),
+            partial(open_lane, gpu, []),
             budget or max(gpu.free_bytes * 4 // 5, LEAST_DEVICE_MEMORY),
             nvml_sensor(gpu.pci_bus_id),
         )

@@ -30,12 +30,16 @@ class Claim:
 
     account: Account
     effort: int
+    devices: frozenset[str] = frozenset()  # the only ones that it may run on, if any are named
     watch: Watch = field(default_factory=Watch)
     lane: Lane | None = None
     granted: asyncio.Future[None] | None = None
     ended: asyncio.Future[Any] | None = None
     charged_until: float = 0.0
     last_pulse: float | None = None
+
+    def allows(self, lane: Lane) -> bool:
+        return not self.devices or lane.device.name in self.devices
 
 
 class Workers:
@@ -64,8 +68,14 @@ class Workers:
             claim.account.turn += seconds
 
     def _may_take(self, claim: Claim, lane: Lane) -> bool:
+        if not claim.allows(lane):
+            return False
         if lane.role == Role.SIDE:
-            ahead = [x for x in self._running if x.lane and x.lane.role == Role.MAIN]
+            ahead = [
+                x
+                for x in self._running
+                if x.lane and x.lane.role == Role.MAIN and claim.allows(x.lane)
+            ]
             return claim.effort > SMALL_EFFORT and all(
                 x.account is not claim.account
                 and x.effort * (1 - x.watch.reading()[0]) > claim.effort

@@ -8,6 +8,7 @@ from typing import Any
 from ozgemm.protocol.wire import Array
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.devices.interface import Device, DeviceLostError
+from ozgemm_server.devices.lodgers import best_devices
 from ozgemm_server.engine.product import Work
 from ozgemm_server.scheduling.accounts import Account
 from ozgemm_server.scheduling.buffers import Buffers, is_mapped
@@ -46,7 +47,7 @@ class Call:
         self._phase: str | None = "upload"
         self._phase_start = time.perf_counter()
         self._claim: Claim | None = None
-        self._flops = 0
+        self._flops = self._released = 0
         self._counted = 0, 0  # flops and INT8 operations
 
     def _enter(self, phase: str | None) -> None:
@@ -62,7 +63,11 @@ class Call:
         self.patience.await_turn()
 
     async def read_operation(self) -> Operation:
-        operation = read_operation(await self._transfer.header(), self._holdings.borrow)
+        header, unwanted = await self._transfer.header()
+        for handle in unwanted:
+            self._resources.residents.release(handle, self.account)
+        self._released = len(unwanted)
+        operation = read_operation(header, self._holdings.borrow)
         self.fields.update(operation=operation.name, **operation.log_fields())
         most = self._transfer.most_bytes
         if most and max(operation.input_bytes, operation.output_bytes) > most:
@@ -82,7 +87,7 @@ class Call:
             for array in filter(is_mapped, uploaded if operation.keep else arrays):
                 await asyncio.to_thread(pin, array)
         await self._transfer.upload(uploaded)
-        outcome = pb.Outcome()
+        outcome = pb.Outcome(released=self._released)
         if isinstance(operation, Computation):
             await self._compute(operation, uploaded, made, outcome.report)
         self._enter("download")
@@ -90,6 +95,11 @@ class Call:
         if operation.keep:
             outcome.handles.extend(map(holdings.keep, outputs))
             outcome.lease_seconds = residents.lease_seconds
+        else:
+            for lodger in map(holdings.lodger, outputs):
+                if lodger.fetch:
+                    self.patience.await_transfer("download")
+                    await asyncio.to_thread(lodger.bring_home)
         try:
             await self._transfer.download([] if operation.keep else outputs, outcome)
         except BaseException:
@@ -100,7 +110,9 @@ class Call:
     async def _compute(
         self, operation: Computation, uploaded: list[Array], made: list[Array], report: pb.Report
     ) -> None:
-        claim = self._claim = Claim(self.account, operation.effort)
+        borrowed = self._holdings.borrowed
+        new = list(map(self._holdings.lodger, operation.device_arrays(made)))
+        claim = self._claim = Claim(self.account, operation.effort, best_devices(borrowed))
         self._flops = operation.flops
 
         def start() -> None:
@@ -110,7 +122,10 @@ class Call:
 
         def compute(device: Device) -> tuple[str, Work, float]:
             began = time.perf_counter()
-            work = operation.compute(device, uploaded, made, claim.watch)
+            with device.holding(borrowed, new, claim.watch) as copying_seconds:
+                work = operation.compute(device, uploaded, made, claim.watch)
+            if copying_seconds:
+                work.seconds["transfer"] += copying_seconds
             return device.name, work, time.perf_counter() - began
 
         self._queue()

@@ -1,6 +1,6 @@
 """Checks the parts of a header that operations share. Nothing here allocates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -8,7 +8,8 @@ import numpy as np
 from google.protobuf.message import Message
 
 from ozgemm.protocol import wire
-from ozgemm.protocol.shapes import Shape, check_limits, transposed
+from ozgemm.protocol.shapes import Shape, as_matrix, check_limits, transposed
+from ozgemm.protocol.views import View
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.scheduling.buffers import Layout
 
@@ -32,6 +33,7 @@ class Source:
     is_swapped: bool = False  # whether the operand is the stored matrix transposed
     is_conjugated: bool = False
     handle: str = ""
+    view: View | None = None  # which elements of that array it has, if not all in order
 
     @property
     def shape(self) -> Shape:
@@ -43,7 +45,9 @@ class Source:
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.stored_shape, self.dtype)
+        """Of what is uploaded."""
+        shape = (self.view.span()[1] // self.view.parts,) if self.view else self.stored_shape
+        return Layout(shape, self.dtype)
 
 
 def refuse_unknown_fields(message: Message) -> None:
@@ -81,3 +85,28 @@ def read_matrix(matrix: pb.Matrix, name: str, transpose: int = 0, handle: str = 
         is_conjugated=transpose == pb.TRANSPOSE_CONJUGATE and dtype == wire.COMPLEX,
         handle=handle,
     )
+
+
+def _read_view(message: pb.View, source: Source, name: str) -> View:
+    """Only its end is left to be held to its array's."""
+    shape = tuple(message.shape)
+    checked_shape(as_matrix(shape), f"the view of {name}")
+    if len(message.strides) != len(shape) or prod(shape) != source.size:
+        raise BadRequestError(f"the view of {name} needs a stride for each axis, and {name}'s size")
+    strides = tuple(
+        x * (n > 1 and source.size > 0) for x, n in zip(message.strides, shape, strict=True)
+    )
+    view = View(shape, strides, source.dtype, message.offset if source.size else 0)
+    if any(x % view.parts for x in (view.offset, *strides)):
+        raise BadRequestError(f"the view of {name} splits complex elements")
+    if view.span()[0] < 0 or view.span()[1] > _MOST_ELEMENTS:
+        raise BadRequestError(f"the view of {name} reaches outside its array")
+    return view
+
+
+def read_operand(operand: pb.Operand, name: str) -> Source:
+    source = read_matrix(operand.matrix, name, operand.transpose, operand.handle)
+    if not operand.HasField("view"):
+        return source
+    is_conjugated = source.is_conjugated != (operand.view.conjugate and source.dtype.kind == "c")
+    return replace(source, view=_read_view(operand.view, source, name), is_conjugated=is_conjugated)

@@ -18,7 +18,8 @@ _CONSTANTS = {
     "kMaxSlices": records.MAX_SLICES,
     "kGridBits": records.GRID_BITS,
     "kFinenessBias": records.FINENESS_BIAS,
-    **{"k" + goal.name.title().replace("_", ""): goal.value for goal in records.Goal},
+    "kMaxAxes": records.MAX_AXES,
+    **{"k" + x.name.title().replace("_", ""): x.value for x in (*records.Goal, *records.Function)},
 }
 
 
@@ -52,7 +53,7 @@ def compiler_objections(includes, mirrors, **constants):
     return subprocess.run(command, input=source, capture_output=True, text=True).stderr
 
 
-CPU_HEADERS = "cpu/multiply.h", "arithmetic/profile.h"
+CPU_HEADERS = "cpu/multiply.h", "arithmetic/profile.h", "arithmetic/elementwise.h"
 
 
 def test_the_shared_and_the_cpus_records():

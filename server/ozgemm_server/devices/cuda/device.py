@@ -1,24 +1,37 @@
 """The CUDA device: one workspace, two streams and a cuBLAS handle on one GPU."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 from cupy.cuda import runtime
 
 from ozgemm_server.devices.cuda.discovery import Gpu
+from ozgemm_server.devices.cuda.elementwise import PASSING_BYTES, apply
 from ozgemm_server.devices.cuda.faults import on_gpu
+from ozgemm_server.devices.cuda.guests import Guests
 from ozgemm_server.devices.cuda.job import CudaJob
 from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.cuda.pinning import pin
+from ozgemm_server.devices.cuda.store import Store
 from ozgemm_server.devices.cuda.timeline import Timeline
-from ozgemm_server.devices.interface import Array, DeviceUnavailableError, Operand, Output
+from ozgemm_server.devices.formulas import Formula
+from ozgemm_server.devices.interface import (
+    Array,
+    DeviceLostError,
+    DeviceUnavailableError,
+    Operand,
+    Output,
+)
+from ozgemm_server.devices.lodgers import Lodger
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.devices.workspace import MINIMUM_BYTES, DeviceMemoryError, Workspace
 
 
 class CudaDevice:
-    def __init__(self, gpu: Gpu, budget: int) -> None:
+    def __init__(self, gpu: Gpu, budget: int, store: Store | None = None) -> None:
+        """With no store it is the GPU's main lane, and makes the store in its own budget."""
         self.name, self.description, self.budget = f"cuda:{gpu.index}", gpu.description, budget
         self.workspace = Workspace()
         self.pin: Callable[[Array], None] | None = partial(pin, gpu=gpu.index)
@@ -27,13 +40,31 @@ class CudaDevice:
         try:
             with on_gpu(gpu.index):
                 self._launcher = Launcher()
+                self.store = store or Store(self.name, gpu.index, budget)
         except Exception as error:  # CuPy has no common base for a missing or broken library
             raise DeviceUnavailableError(
                 f"{self.name} cannot start: {type(error).__name__}: {error}; check that ozgemm was "
                 "installed with [cuda12] or [cuda13] to match the driver, and that the GPU has "
                 "free memory"
             ) from error
-        self.traffic: Mapping[str, int] = self._launcher.staging.traffic
+        self._is_main = store is None
+        self._guests = Guests(self.store, self._drop_workspace if self._is_main else None)
+
+    @property
+    def traffic(self) -> Mapping[str, int]:
+        own, stores = self._launcher.staging.traffic, self.store.staging.traffic
+        return {way: own[way] + stores[way] * self._is_main for way in own}
+
+    @property
+    def reserved(self) -> int:
+        return self.workspace.reserved + (self.store.reserved if self._is_main else 0)
+
+    def _drop_workspace(self) -> None:
+        if self._size:
+            runtime.free(self._address)
+        self._size, self.workspace = 0, Workspace()
+        if self._is_main:
+            self.store.workspace_bytes = 0
 
     def reserve(self, wanted: int) -> None:
         """The workspace grows only when a call could use more, as the GPU may be shared."""
@@ -41,8 +72,11 @@ class CudaDevice:
         if wanted <= self._size:
             return
         with on_gpu(self._index):
+            size = wanted
+            if self._is_main:
+                size = self.store.grant_workspace(wanted, keep_spare=bool(self._guests))
             # Some is left for cuBLAS and for the kernels' local memory.
-            size = min(wanted, self._size + runtime.memGetInfo()[0] * 7 // 8)
+            size = min(size, self._size + runtime.memGetInfo()[0] * 7 // 8)
             if size < wanted and size < self._size * 9 // 8:
                 return  # not worth losing what is shelved
             if self._size:
@@ -57,7 +91,10 @@ class CudaDevice:
                 )
 
     def trim(self) -> None:
-        """A GPU keeps what it has: another process could take it, and leave none."""
+        """It keeps its workspace: another process could take that, and leave none."""
+        if self._is_main:
+            with suppress(DeviceLostError), on_gpu(self._index):  # the next call will report it
+                self.store.trim()
 
     def _allocate(self, size: int) -> bool:
         try:
@@ -79,8 +116,21 @@ class CudaDevice:
                 timeline.close()
 
     @contextmanager
+    def holding(self, inputs: list[Lodger], outputs: list[Lodger], watch: Watch) -> Iterator[float]:
+        start, become_current = time.perf_counter(), partial(runtime.setDevice, self._index)
+        with on_gpu(self._index), self._guests.visiting(inputs, outputs, watch, become_current):
+            yield time.perf_counter() - start
+
+    def apply(self, formula: Formula, watch: Watch) -> Mapping[str, float]:
+        on_host = (x for x in (*formula.inputs, formula.out) if not self._guests.locate(x))
+        self.reserve(min(4 * max((x.nbytes for x in on_host), default=0), PASSING_BYTES))
+        with self._working(watch) as timeline:
+            apply(formula, self._guests, self.workspace, self._launcher, timeline)
+        return timeline.seconds
+
+    @contextmanager
     def begin(self, a: Operand, b: Operand, out: Output, watch: Watch) -> Iterator[CudaJob]:
         with self._working(watch) as timeline:
-            job = CudaJob((a, b), out, self.workspace, self._launcher, timeline)
+            job = CudaJob((a, b), out, self._guests, self.workspace, self._launcher, timeline)
             yield job
             job.finish()

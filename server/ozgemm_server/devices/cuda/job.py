@@ -7,6 +7,8 @@ from math import prod
 
 import numpy as np
 
+from ozgemm_server.devices.addressing import result_at
+from ozgemm_server.devices.cuda.guests import Guests
 from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.cuda.records import SHARE, Batch, Fold
 from ozgemm_server.devices.cuda.repair import Repairer
@@ -54,6 +56,7 @@ class CudaJob:
         self,
         operands: tuple[Operand, Operand],
         out: Output,
+        guests: Guests,
         workspace: Workspace,
         launcher: Launcher,
         timeline: Timeline,
@@ -62,8 +65,11 @@ class CudaJob:
         self._workspace, self._launcher, self._timeline = workspace, launcher, timeline
         self._depth, self._parts = operands[0].shape[2], operands[0].parts
         share = workspace.free // 16 // 1024 * 1024
-        slot_bytes = None if sum(map(whole_bytes, operands)) <= 8 * share else share
-        self._windows = [Windows(x, slot_bytes, workspace, launcher, timeline) for x in operands]
+        slot_bytes = None if sum(whole_bytes(x, guests) for x in operands) <= 8 * share else share
+        self._windows = [
+            Windows(x, slot_bytes, guests, workspace, launcher, timeline) for x in operands
+        ]
+        self._guests, self._stays = guests, all(map(guests.locate, out.arrays()))
         self._repairer = Repairer(operands[0], self._windows, share, workspace, launcher, timeline)
         self._constants = workspace.take(sizeof(Constants))
         self._folds = workspace.take(3 * MAX_MODULI * sizeof(Fold))
@@ -78,7 +84,7 @@ class CudaJob:
             else most_lines,
             most_depth=_MOST_DEPTH,
             most_entries=_MOST_ENTRIES,
-            entry_bytes=sum(array.itemsize for array in out.arrays()),
+            entry_bytes=0 if self._stays else sum(array.itemsize for array in out.arrays()),
             sum_bytes=4,
             line_bytes=SCALE.itemsize,
             stagger=0,  # so planes stay aligned to 256 bytes, and one stride spans them all
@@ -137,7 +143,7 @@ class CudaJob:
             self._launcher.put(folds, self._folds)
         self._scale_records = [take(matrices * x * SCALE.itemsize) for x in (rows, columns)]
         self._int32 = take(4 * len(products) * entries)  # cuBLAS's, then the doubtful entries
-        self._results = [take(entries * array.itemsize) for array in self._out.arrays()]
+        self._results = [take(entries * x.itemsize) for x in self._out.arrays() if not self._stays]
 
     def _scales(self, side: Side, window: Window) -> int:
         if self._recipe.scales and self._scales_held.get(side) != window[:2]:
@@ -185,6 +191,11 @@ class CudaJob:
     @contextmanager
     def _writing(self, tile: Tile) -> Iterator[Result]:
         """The tile comes down later, while the next one's products run."""
+        if self._stays:
+            out = self._out.select(tile)
+            high, low = (*map(self._guests.locate, out.arrays()), None)[:2]
+            yield result_at(high or 0, low, out.high)
+            return
         self._deliver()
         (high, low), (_, rows, columns) = (*self._results, None)[:2], tile.shape
         stride = columns * self._parts

@@ -1,6 +1,7 @@
 """An operand's float64 elements on the GPU: all of them if they fit, or else a window at a time.
 
-They keep the order that they have on the host, so that a copy needs no kernel.
+They keep the order that they have on the host, so that a copy needs no kernel. A resident array is
+read where it lies.
 """
 
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any
 
+from ozgemm_server.devices.addressing import lines_at
+from ozgemm_server.devices.cuda.guests import Guests
 from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.cuda.staging import BUFFER_BYTES
 from ozgemm_server.devices.cuda.timeline import Timeline
@@ -37,8 +40,8 @@ def _element_bytes(operand: Operand) -> int:
     return prod(operand.shape[_is_broadcast(operand) :]) * operand.lines.itemsize
 
 
-def whole_bytes(operand: Operand) -> int:
-    return _element_bytes(operand) + _mask_bytes(operand)
+def whole_bytes(operand: Operand, guests: Guests) -> int:
+    return (0 if guests.locate(operand.lines) else _element_bytes(operand)) + _mask_bytes(operand)
 
 
 def _is_across(operand: Operand) -> bool:
@@ -64,6 +67,7 @@ class Windows:
         self,
         operand: Operand,
         slot_bytes: int | None,
+        guests: Guests,
         workspace: Workspace,
         launcher: Launcher,
         timeline: Timeline,
@@ -71,6 +75,12 @@ class Windows:
         self._operand, self._slot_bytes = operand, slot_bytes
         self._launcher, self._timeline = launcher, timeline
         sizes = [slot_bytes] * 2 if slot_bytes else [_element_bytes(operand)]
+        self._guests, self._picks = guests, 0
+        if guests.locate(operand.lines):
+            sizes = []
+            if operand.picks is not None:
+                self._picks = workspace.take(operand.picks.nbytes)
+                launcher.put(operand.picks, self._picks)
         self._slots = [_Slot(workspace.take(size), timeline.event()) for size in sizes]
         self.masks = workspace.take(slot_bytes // 64 if slot_bytes else _mask_bytes(operand))
 
@@ -101,6 +111,10 @@ class Windows:
     def get(self, window: Window) -> Lines:
         """Valid for the kernels queued before the next call."""
         operand = self._operand
+        if not self._slots:
+            part = operand.select(window)
+            picks = self._picks + 8 * window.lines.start if self._picks else None
+            return lines_at(self._guests.locate(part.lines) or 0, part, picks)
         held = window if self._slot_bytes else operand.whole
         if self._slots[0].holds != held:
             self._launcher.stream.record(self._slots[0].last_use)

@@ -44,10 +44,11 @@ class Operation(ABC):
 
 
 class Computation(Operation):
-    """An operation whose outputs a device makes."""
+    """An operation whose outputs a device makes. They come first in `made`."""
 
     effort: int  # in INT8 multiply-adds
     flops = 0
+    rereads_outputs = False
 
     @abstractmethod
     def compute(
@@ -56,4 +57,8 @@ class Computation(Operation):
         """Runs on the device's thread."""
 
     def output_arrays(self, uploaded: list[Array], made: list[Array]) -> list[Array]:
-        return made
+        return made[: len(self.outputs)]
+
+    def device_arrays(self, made: list[Array]) -> list[Array]:
+        """Those that are best made in the device's own memory."""
+        return made if self.keep or self.rereads_outputs else made[len(self.outputs) :]

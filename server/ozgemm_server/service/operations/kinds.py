@@ -5,13 +5,14 @@ from typing import Any
 
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.service.headers import BadRequestError, refuse_unknown_fields
+from ozgemm_server.service.operations.elementwise import Elementwise
 from ozgemm_server.service.operations.interface import Borrow, Operation
 from ozgemm_server.service.operations.multiply import Multiply
 from ozgemm_server.service.operations.storage import Get, Put
 
 # By the field of Header that asks for each.
 _KINDS: dict[str, Callable[[Any, Borrow], Operation]] = {
-    kind.name: kind for kind in (Multiply, Put, Get)
+    kind.name: kind for kind in (Multiply, Elementwise, Put, Get)
 }
 
 

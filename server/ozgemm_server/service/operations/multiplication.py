@@ -10,7 +10,7 @@ from ozgemm.protocol import hints, wire
 from ozgemm.protocol.shapes import Shape, product_shape
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.engine import modes
-from ozgemm_server.service.headers import BadRequestError, Source, checked_shape, read_matrix
+from ozgemm_server.service.headers import BadRequestError, Source, checked_shape, read_operand
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,6 @@ class Multiplication:
     alpha: complex
     beta: complex
     keep: bool
-
-
-def _read_operand(operand: pb.Operand, name: str) -> Source:
-    return read_matrix(operand.matrix, name, operand.transpose, operand.handle)
 
 
 def _read_mode(request: pb.Multiply) -> modes.Mode:
@@ -66,17 +62,17 @@ def _read_multiply(request: pb.Multiply) -> Multiplication:
     beta = complex(request.beta.real, request.beta.imaginary) if request.HasField("beta") else 0
     if mode is modes.DOUBLE_DOUBLE and (alpha != 1 or beta != 0):
         raise BadRequestError("a double-double product takes no alpha or beta")
-    a, b = _read_operand(request.a, "a"), _read_operand(request.b, "b")
+    a, b = read_operand(request.a, "a"), read_operand(request.b, "b")
     try:
         shape = checked_shape(product_shape(a.shape, b.shape), "the product")
     except ValueError as error:
         raise BadRequestError(f"cannot multiply {a.shape} by {b.shape}: {error}") from None
     sources = {"a": a, "b": b} if alpha else {}
     if beta:
-        c = sources["c"] = _read_operand(request.c, "c")
+        c = sources["c"] = read_operand(request.c, "c")
         if c.shape != shape:
             raise BadRequestError(f"c has shape {c.shape}, but the product has shape {shape}")
-        if c.is_conjugated:
+        if request.c.transpose == pb.TRANSPOSE_CONJUGATE and c.dtype.kind == "c":
             raise BadRequestError("c cannot be conjugated")
     is_complex = request.complex_result or any(
         x.dtype.kind == "c" for x in (a, b, *sources.values())

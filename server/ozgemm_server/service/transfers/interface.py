@@ -1,6 +1,6 @@
 """What a call asks of the way that its bytes come and go."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from ozgemm.protocol.wire import Array
@@ -10,7 +10,8 @@ from ozgemm.v1 import gemm_pb2 as pb
 class Transfer(Protocol):
     most_bytes: int | None
 
-    async def header(self) -> pb.Header: ...
+    async def header(self) -> tuple[pb.Header, Sequence[str]]:
+        """And the handles to release."""
 
     def take_memory(self, spare: int) -> int:
         """How much of the `spare` host memory it will use, to go faster."""

@@ -1,6 +1,6 @@
 """A call's bytes in one message each way."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ozgemm.protocol import wire
@@ -18,10 +18,10 @@ class UnaryTransfer:
         self._context, self._metrics, self._patience = context, metrics, patience
         self.response = b""
 
-    async def header(self) -> pb.Header:
+    async def header(self) -> tuple[pb.Header, Sequence[str]]:
         request = await first_message(self._context, pb.RunUnaryRequest, self._patience)
         self._data = request.data
-        return request.header
+        return request.header, request.release
 
     def take_memory(self, spare: int) -> int:
         return 0

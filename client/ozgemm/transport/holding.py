@@ -1,0 +1,38 @@
+"""An array on a server, or on its way there, which its views share."""
+
+import asyncio
+from typing import Any
+from weakref import WeakSet
+
+from ozgemm.errors import StaleHandleError
+from ozgemm.transport.leases import Lease
+
+
+class Holding:
+    """It is freed when its last holder lets go, or is collected."""
+
+    def __init__(self, lease: Lease | asyncio.Task[Lease]) -> None:
+        self._lease = lease
+        self.holders: WeakSet[Any] = WeakSet()
+
+    async def arrive(self) -> None:
+        if isinstance(self._lease, asyncio.Task):
+            self._lease = await asyncio.shield(self._lease)
+
+    @property
+    def has_arrived(self) -> bool:
+        return isinstance(self._lease, Lease)
+
+    @property
+    def lease(self) -> Lease:
+        if not isinstance(self._lease, Lease):
+            raise TypeError("a resident array of an AsyncOzClient must be awaited before this")
+        if not self._lease.is_held:
+            raise StaleHandleError("a resident array's client has closed. Put the array again.")
+        return self._lease
+
+    def let_go(self, holder: Any) -> None:
+        """Blocks, if that frees it."""
+        self.holders.discard(holder)
+        if not self.holders and isinstance(self._lease, Lease):
+            self._lease.release()

@@ -1,0 +1,79 @@
+"""Elementwise steps on the GPU. Arrays that are not there pass through the workspace in blocks."""
+
+from collections.abc import Iterator
+from math import gcd, prod
+
+import numpy as np
+
+from ozgemm_server.devices.cuda.guests import Guests
+from ozgemm_server.devices.cuda.launcher import Launcher
+from ozgemm_server.devices.cuda.timeline import Timeline
+from ozgemm_server.devices.formulas import Axis, Formula, elementwise_record, merged_axes
+from ozgemm_server.devices.interface import Array, spans
+from ozgemm_server.devices.workspace import ALIGNMENT, Workspace
+
+MOST_ELEMENTS = 1 << 28  # in one launch
+PASSING_BYTES = 64 << 20  # of workspace, which is plenty
+
+
+def _blocks(shape: tuple[int, ...], most: int) -> Iterator[tuple[slice, ...]]:
+    whole = next(i for i in range(len(shape) + 1) if prod(shape[i:]) <= most)
+    if whole == 0:
+        yield ()
+        return
+    for outer in np.ndindex(shape[: whole - 1]):
+        for part in spans(shape[whole - 1], most // prod(shape[whole:])):
+            yield (*(slice(i, i + 1) for i in outer), part)
+
+
+def warp_order(axes: list[Axis]) -> list[Axis]:
+    """Puts last a few elements that are adjacent in the output, and a few in the first input."""
+    axes, fastest = list(axes), list[Axis]()
+    for array, wanted in ((-1, 4), (0, 8)):
+        while wanted > 1 and (moving := [x for x in axes if x.strides[array]]):
+            axis = min(moving, key=lambda x: abs(x.strides[array]))
+            factor = axis.length if axis.length < wanted else gcd(axis.length, wanted)
+            if factor == 1:
+                return axes + fastest
+            rest = Axis(axis.length // factor, tuple(factor * x for x in axis.strides))
+            axes[axes.index(axis) : axes.index(axis) + 1] = [rest] * (rest.length > 1)
+            fastest.insert(0, Axis(factor, axis.strides))
+            wanted //= factor
+    return axes + fastest
+
+
+def _once(array: Array) -> Array:
+    """Without what it repeats."""
+    return np.asarray(array[tuple(slice(None if stride else 1) for stride in array.strides)])
+
+
+def _packed_strides(array: Array) -> list[int]:
+    shape = array.shape
+    return [array.itemsize * prod(shape[i + 1 :]) * (n > 1) for i, n in enumerate(shape)]
+
+
+def apply(
+    formula: Formula, guests: Guests, workspace: Workspace, launcher: Launcher, timeline: Timeline
+) -> None:
+    arrays, most = [np.atleast_1d(x) for x in (*formula.inputs, formula.out)], MOST_ELEMENTS
+    slot = min(workspace.free, PASSING_BYTES) // len(arrays) // ALIGNMENT * ALIGNMENT
+    slots = [None if guests.locate(x) else workspace.take(slot) for x in arrays]
+    if any(at and _once(x).nbytes > slot for at, x in zip(slots, arrays, strict=True)):
+        most = slot // 16
+    written = timeline.event()
+    for block in _blocks(arrays[-1].shape, most):
+        addresses, strides, out = [], [], arrays[-1][block]
+        for i, (at, array) in enumerate(zip(slots, arrays, strict=True)):
+            part = _once(array[block]) if at else array[block]
+            addresses.append(at or guests.locate(part) or 0)
+            strides.append(_packed_strides(part) if at else list(part.strides))
+            if at and i < len(formula.inputs):
+                with timeline.phase("transfer"):
+                    launcher.staging.upload(part, at, launcher.stream)
+        record = elementwise_record(formula, addresses, warp_order(merged_axes(out.shape, strides)))
+        with timeline.phase("accumulate"):
+            launcher.launch("elementwise", out.size, record)
+        if slots[-1]:
+            with timeline.phase("transfer"):
+                launcher.staging.download(slots[-1], out, after=launcher.stream.record(written))
+    timeline.settle()

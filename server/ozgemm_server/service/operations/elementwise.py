@@ -1,0 +1,63 @@
+"""A function of each element, or a copy of a view."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ozgemm.protocol import wire
+from ozgemm.v1 import gemm_pb2 as pb
+from ozgemm_server.devices.formulas import Formula
+from ozgemm_server.devices.interface import Device
+from ozgemm_server.devices.records import Function
+from ozgemm_server.devices.watch import Watch
+from ozgemm_server.engine.gemm import apply
+from ozgemm_server.engine.product import Work
+from ozgemm_server.scheduling.buffers import Layout
+from ozgemm_server.service.headers import (
+    BadRequestError,
+    UnsupportedError,
+    checked_shape,
+    read_operand,
+)
+from ozgemm_server.service.operations.inputs import Input, bind_all, copies_of, uploads_of
+from ozgemm_server.service.operations.interface import Borrow, Computation
+
+_WORD_EFFORT = 64
+
+
+class Elementwise(Computation):
+    name = "elementwise"
+
+    def __init__(self, message: pb.Elementwise, borrow: Borrow) -> None:
+        if message.function not in pb.Function.values():
+            raise UnsupportedError(f"the function {message.function} is unknown")
+        self._function = Function(message.function)
+        names = "a" if self._function in (Function.COPY, Function.NEGATE) else "ab"
+        sources = {name: read_operand(getattr(message, name), name) for name in names}
+        shapes = [x.shape for x in sources.values()]
+        try:
+            self._shape = checked_shape(np.broadcast_shapes(*shapes), "the result")
+        except ValueError:
+            raise BadRequestError(f"the shapes {shapes} do not broadcast") from None
+        dtype = wire.COMPLEX if any(x.dtype.kind == "c" for x in sources.values()) else wire.REAL
+        self._inputs = [Input(x, name, borrow) for name, x in sources.items()]
+        self.uploads, self.outputs = uploads_of(self._inputs), [Layout(self._shape, dtype)]
+        self.made, self.keep = self.outputs + copies_of(self._inputs), message.keep
+        self.effort = prod(self._shape) * dtype.itemsize // 8 * _WORD_EFFORT
+        self.is_served_while_draining = self._function == Function.COPY and not self.keep
+
+    def compute(
+        self, device: Device, uploaded: list[wire.Array], made: list[wire.Array], watch: Watch
+    ) -> Work:
+        work = Work()
+        operands = bind_all(
+            self._inputs, uploaded, made[1:], lambda x: apply(device, x, watch, work)
+        )
+        inputs = [np.broadcast_to(x.lines, self._shape) for x in operands]
+        formula = Formula(self._function, inputs, made[0], [x.conjugate for x in operands])
+        apply(device, formula, watch, work)
+        return work
+
+    def log_fields(self) -> dict[str, Any]:
+        return {"function": self._function.name.lower(), "shape": self._shape}
