@@ -17,6 +17,7 @@ from ozgemm.errors import (
     StaleHandleError,
     UnavailableError,
 )
+from ozgemm.operands.double_double import DoubleDouble
 from ozgemm.protocol.credentials import Tls
 from ozgemm.protocol.reports import DeviceInfo, Progress, Report, ServerInfo
 
@@ -27,6 +28,7 @@ __all__ = [
     "AuthenticationError",
     "DeadlineError",
     "DeviceInfo",
+    "DoubleDouble",
     "MemoryLimitError",
     "OzClient",
     "OzError",

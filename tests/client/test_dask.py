@@ -46,5 +46,5 @@ def test_bad_arguments_are_refused_before_any_task(oz):
         ozgemm.dask.matmul(a, a, oz)
     with pytest.raises(ValueError, match="accuracy"):
         ozgemm.dask.matmul(a, a.T, oz, accuracy=7)
-    with pytest.raises(TypeError, match="long double"):
-        ozgemm.dask.matmul(a.astype(np.longdouble), a.T, oz)
+    with pytest.raises(TypeError, match="must hold numbers"):
+        ozgemm.dask.matmul(a.astype("M8[s]"), a.T, oz)

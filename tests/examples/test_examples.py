@@ -20,13 +20,17 @@ def output(script, *arguments):
     return done.stdout
 
 
-def test_the_readmes_first_example_runs_as_pasted():
-    program = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
-    check = "assert np.allclose(C, A @ B)"
+@pytest.mark.parametrize(
+    ("page", "check"),
+    [("README.md", "C, A @ B"), ("docs/resident.md", "A @ y, b, atol=1e-3")],
+)
+def test_the_first_example_runs_as_pasted(page, check):
+    program = re.search(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)[1]
+    check = f"assert np.allclose({check})"
     subprocess.run([sys.executable, "-c", program + check], env=ENVIRONMENT, check=True)
 
 
-def test_refinement_reaches_full_precision_only_with_double_double(server):
+def test_refinement_reaches_full_precision_only_with_fused_residuals(server):
     _, plain, refined = (
         output("examples/iterative_refinement.py", server.address).splitlines()[-1].split()
     )

@@ -31,7 +31,8 @@ def cuda_model():
 def open_device(kind, budget=AMPLE, threads=2):
     if kind != "cuda":
         return CpuDevice(budget, threads, None if kind == "cpu" else kind)
-    cuda_model()
+    if model := cuda_model():
+        model.capacity += budget  # a device never frees its workspace
     from ozgemm_server.devices.cuda.device import CudaDevice
     from ozgemm_server.devices.cuda.discovery import find_gpus
 

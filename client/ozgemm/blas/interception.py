@@ -1,19 +1,24 @@
-"""Serves the BLAS calls that the preloaded library (intercept.c) sends."""
+"""Serves the BLAS calls that the preloaded library sends."""
 
 import socket
 import socketserver
 import struct
 import sys
-import threading
+import time
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from ozgemm.blas.routines import ROUTINES, WHOLE, Call, Form, compute
+from ozgemm.blas.tally import Tally
+from ozgemm.calls.products import gemm_request
 from ozgemm.client import OzClient
 from ozgemm.errors import OzError
-from ozgemm.protocol.wire import COMPLEX, REAL, Array, bytes_of
+from ozgemm.protocol.wire import COMPLEX, REAL, Array, bytes_of, pieces
 
-_HEADER = struct.Struct("=6q4d")
+_HEADER = struct.Struct("=20q4d")
+_SILENT_SECONDS = 2  # a working server speaks twice a second
 
 
 def _receive(link: socket.socket, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -26,18 +31,51 @@ def _receive(link: socket.socket, shape: tuple[int, ...], dtype: Any) -> Array:
     return array
 
 
+def _receive_stack(
+    link: socket.socket, count: int, form: Form, by_columns: bool, dtype: Any
+) -> Array:
+    shape = (form.columns, form.rows) if by_columns else (form.rows, form.columns)
+    if form.triangle == WHOLE:
+        stored = _receive(link, (count, *shape), dtype)
+    else:
+        stored, mask = np.zeros((1, *shape), dtype), form.referenced()
+        stored[0][mask.T if by_columns else mask] = _receive(link, (mask.sum(),), dtype)
+    return stored.mT if by_columns else stored
+
+
+def _send_stack(link: socket.socket, stack: Array, form: Form, by_columns: bool) -> None:
+    stored = stack.mT if by_columns else stack
+    if form.triangle != WHOLE:
+        stored = stored[0][form.referenced().T if by_columns else form.referenced()]
+    for piece in pieces(stored, stored.dtype):
+        link.sendall(piece)
+
+
 class Interceptor(socketserver.ThreadingUnixStreamServer):
     """One connection is one call. One that fails is closed unanswered, which stops the program."""
 
     daemon_threads = True
     request_queue_size = socket.SOMAXCONN
 
-    def __init__(self, path: str, client: OzClient, hints: dict[str, Any]) -> None:
+    def __init__(self, path: str, client: OzClient, hints: dict[str, Any], tally: Tally) -> None:
         super().__init__(path, socketserver.BaseRequestHandler)
-        self._client, self._hints = client, hints
-        self._lock = threading.Lock()
-        self.served = {"dgemm": 0, "zgemm": 0}
-        self.has_failed = False
+        self._client, self._hints, self._tally = client, hints, tally
+        self._last_heard: dict[socket.socket, float] = {}  # from the server, for each call there
+        self.has_failed = self.has_abandoned = False
+
+    def _fail(self, reason: object) -> None:
+        if not self.has_abandoned:
+            print(f"ozgemm run: {reason}", file=sys.stderr)
+        self.has_failed = True
+
+    def abandon_silent_calls(self) -> None:
+        """A program that waits for an answer cannot act on a signal."""
+        for link, heard in list(self._last_heard.items()):
+            if time.monotonic() > heard + _SILENT_SECONDS:
+                self._fail(f"interrupted while {self._client.address} was not answering")
+                self.has_abandoned = True
+                with suppress(OSError):
+                    link.shutdown(socket.SHUT_RDWR)
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         try:
@@ -45,22 +83,38 @@ class Interceptor(socketserver.ThreadingUnixStreamServer):
         except ConnectionError:
             pass  # the program ended in mid-call
         except (OzError, ValueError, MemoryError) as error:
-            self.has_failed = True
-            print(f"ozgemm run: {error}", file=sys.stderr)
+            self._fail(error)
 
     def _serve(self, link: socket.socket) -> None:
         header = _HEADER.unpack(_receive(link, (_HEADER.size,), np.uint8).data)
-        parts, m, n, k, trans_a, trans_b = header[:6]
-        alpha, beta = complex(*header[6:8]), complex(*header[8:])
-        name, dtype = ("dgemm", REAL) if parts == 1 else ("zgemm", COMPLEX)
+        routine, parts, by_columns, count, is_right = header[:5]
+        forms = [Form(*header[at : at + 5]) for at in (5, 10, 15)]
+        alpha, beta = complex(*header[20:22]), complex(*header[22:])
+        dtype = REAL if parts == 1 else COMPLEX
         a, b = (
-            _receive(link, shape, dtype) if alpha else np.broadcast_to(np.zeros((), dtype), shape)
-            for shape in ((k, m) if trans_a else (m, k), (n, k) if trans_b else (k, n))
+            _receive_stack(link, count, form, by_columns, dtype)
+            if alpha
+            else np.broadcast_to(np.zeros((), dtype), (count, *form[:2]))
+            for form in forms[:2]
         )
-        c = _receive(link, (m, n), dtype) if beta else None
-        result = getattr(self._client, name)(
-            a, b, alpha=alpha, beta=beta, c=c, trans_a=trans_a, trans_b=trans_b, **self._hints
-        )
-        with self._lock:
-            self.served[name] += 1
-        link.sendall(bytes_of(result))
+        c = _receive_stack(link, count, forms[2], by_columns, dtype) if beta else None
+
+        def hear(_: object = None) -> None:
+            self._last_heard[link] = time.monotonic()
+
+        def gemm(alpha: complex, a: Array, b: Array, beta: complex, c: Array | None) -> Array:
+            if by_columns:  # so that the result comes in the order in which it goes on
+                a, b, c = b.mT, a.mT, None if c is None else c.mT
+            options = {**self._hints, "progress": hear}
+            options["fused"] &= bool(np.isfinite([alpha, beta]).all())  # else there is no rounding
+            hear()
+            try:
+                request = gemm_request(dtype, a, b, alpha, beta, c, (0, 0), options, True)
+                result: Array = self._client._run(request)
+            finally:
+                del self._last_heard[link]
+            return result.mT if by_columns else result
+
+        result = compute(Call(ROUTINES[routine], is_right, alpha, beta, forms, a, b, c), gemm)
+        self._tally.note_served(ROUTINES[routine], parts)
+        _send_stack(link, result, forms[2], by_columns)

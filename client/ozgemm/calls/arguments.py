@@ -9,6 +9,7 @@ import numpy as np
 
 from ozgemm.errors import StaleHandleError
 from ozgemm.operands.arrays import as_array
+from ozgemm.operands.double_double import DoubleDouble, is_long_double, split_long_double
 from ozgemm.protocol.shapes import Shape, check_limits
 from ozgemm.protocol.views import View
 from ozgemm.protocol.wire import COMPLEX, REAL, Array
@@ -42,16 +43,59 @@ class Remote(ABC):
         return None
 
 
-Argument = Array | Remote
+Single = Array | Remote
+
+
+class Pair:
+    """A double-double."""
+
+    def __init__(self, high: Single, low: Single) -> None:
+        self.high, self.low = high, low
+        self.shape: Shape = high.shape
+        self.dtype: np.dtype[Any] = wire_type(high, low)
+
+
+Argument = Single | Pair
 
 
 def as_argument(value: Any, name: str) -> Argument:
-    return value if isinstance(value, Remote) else as_array(value, name)
+    if isinstance(value, Remote | Pair):
+        return value
+    if isinstance(value, DoubleDouble):
+        high, low = as_single(value.high, f"{name}.high"), as_single(value.low, f"{name}.low")
+        if not isinstance(high, Remote) and not isinstance(low, Remote):
+            _check_sum(high, low, name)
+        return Pair(high, low)
+    if not is_long_double((array := as_array(value, name)).dtype):
+        return array
+    high, low = split_long_double(array, name)
+    return Pair(high, low) if low.any() else high
+
+
+def as_single(value: Any, name: str) -> Single:
+    if isinstance(x := as_argument(value, name), Pair):
+        raise TypeError(f"{name} is a double-double or a long double, which float64 would round")
+    return x
+
+
+def _check_sum(high: Array, low: Array, name: str) -> None:
+    for part in (np.real, np.imag)[: wire_type(high, low).itemsize // 8]:
+        try:
+            with np.errstate(all="ignore", over="raise"):
+                np.add(part(high), part(low), dtype=REAL)
+        except FloatingPointError:
+            raise ValueError(f"{name} holds a high + low that is too large for float64") from None
+
+
+def _viewed(x: Single, function: Callable[[Array], Array]) -> Single:
+    return x._seen_as(x._view.through(function)) if isinstance(x, Remote) else function(x)
 
 
 def viewed(x: Argument, function: Callable[[Array], Array]) -> Argument:
     """`function` must copy nothing."""
-    return x._seen_as(x._view.through(function)) if isinstance(x, Remote) else function(x)
+    if isinstance(x, Pair):
+        return Pair(_viewed(x.high, function), _viewed(x.low, function))
+    return _viewed(x, function)
 
 
 def wire_type(*arguments: Argument) -> np.dtype[Any]:
@@ -80,7 +124,10 @@ def add_operand(
     request: Request, operand: pb.Operand, x: Argument, shape: Shape, name: str, read: bool = True
 ) -> None:
     """It stands for x.reshape(shape)."""
-    if read and not isinstance(x, Remote):
+    if read and isinstance(x, Pair):
+        add_operand(request, operand, x.high, shape, name)
+        return add_operand(request, operand.low, x.low, shape, name)
+    if read and isinstance(x, np.ndarray):
         return add_array(request, operand.matrix, x, shape, name)
     _set_matrix(operand.matrix, x, shape, name)
     if read and isinstance(x, Remote):
@@ -95,7 +142,7 @@ def add_broadcast(
     request: Request, operand: pb.Operand, x: Argument, shape: Shape, name: str
 ) -> None:
     """Like `add_operand`, but elements that an array repeats are sent once."""
-    if not isinstance(x, Remote) and x.size:
+    if isinstance(x, np.ndarray) and x.size:
         once = np.asarray(x[tuple(slice(None if stride else 1) for stride in x.strides)])
         if once.size < x.size:
             _set_matrix(operand.matrix, x, shape, name)

@@ -1,6 +1,5 @@
 """Contracts tensors two at a time, each pair by one stack of matrix products."""
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from math import prod
@@ -8,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ozgemm.calls.arguments import Argument, viewed
+from ozgemm.calls.arguments import Argument, Pair, viewed
 from ozgemm.calls.elementwise import COPY, elementwise_request
-from ozgemm.calls.options import AccuracyOptions, ProductOptions, new_request
+from ozgemm.calls.options import AccuracyOptions, Deadline, ProductOptions, new_request
 from ozgemm.calls.products import reshaped_product_request
 from ozgemm.calls.subscripts import Contraction, Label, Term
 from ozgemm.protocol.hints import set_hints
@@ -74,8 +73,9 @@ def contract(contraction: Contraction, options: Any, outputs: Outputs) -> Steps[
 
 
 def _steps(whole: Contraction, options: Any, timeout: float | None, outputs: Outputs) -> Steps[Any]:
-    terms, output, started, report = list(whole.terms), whole.output, time.monotonic(), None
-    if len(terms) == 1 and len(terms[0].labels) == len(output):
+    terms, output, deadline, report = list(whole.terms), whole.output, Deadline(timeout), None
+    is_permutation = len(terms) == 1 and len(terms[0].labels) == len(output)
+    if is_permutation and not isinstance(terms[0].tensor, Pair):
         plain = {k: v for k, v in options.items() if k in ProductOptions.__optional_keys__}
         request = elementwise_request(COPY, [_arranged(terms[0], output, whole.sizes)], plain)
         reply = yield request
@@ -89,8 +89,7 @@ def _steps(whole: Contraction, options: Any, timeout: float | None, outputs: Out
             a, b = group.pop(), group.pop()
             needed = {*output, *(x for term in terms + group for x in term.labels)}
             own = {**options, "keep": bool(terms or group or options.get("keep"))}
-            if timeout:
-                own["timeout"] = max(timeout - (time.monotonic() - started), 1e-6)
+            own["timeout"] = deadline.left()
             request, labels = _pair(a, b, needed, whole.sizes, own)
             reply = yield request
             group.append(Term(outputs(request, reply)[0], labels))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ozgemm.calls.arguments import add_operand, as_argument, wire_type
+from ozgemm.calls.arguments import add_operand, as_single, wire_type
 from ozgemm.calls.options import ProductOptions, new_request
 from ozgemm.protocol.shapes import as_matrix, check_limits
 from ozgemm.transport.request import Request
@@ -15,7 +15,7 @@ COPY = pb.FUNCTION_UNSPECIFIED
 
 def elementwise_request(function: pb.Function, values: list[Any], options: Any) -> Request:
     request = new_request(options, ProductOptions)
-    message, operands = request.header.elementwise, [as_argument(x, "an operand") for x in values]
+    message, operands = request.header.elementwise, [as_single(x, "an operand") for x in values]
     message.function, message.keep = function, request.keep
     for x, operand in zip(operands, (message.a, message.b), strict=False):
         add_operand(request, operand, x, as_matrix(x.shape), "an operand")

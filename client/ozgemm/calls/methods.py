@@ -1,16 +1,26 @@
 """The calls that OzClient and AsyncOzClient share."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
+from inspect import isfunction
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack, cast
 
+from ozgemm.calls.arguments import Remote, as_argument
 from ozgemm.calls.contractions import contract
-from ozgemm.calls.options import AccuracyOptions, CallOptions, ProductOptions
+from ozgemm.calls.options import (
+    AccuracyOptions,
+    CallOptions,
+    GemmOptions,
+    ProductOptions,
+    new_request,
+)
 from ozgemm.calls.products import gemm_request, matmul_request
-from ozgemm.calls.resident import outputs_of, values_of
-from ozgemm.calls.storage import put_request
+from ozgemm.calls.resident import keeping, outputs_of, values_of
+from ozgemm.calls.solving import solve
 from ozgemm.calls.subscripts import Contraction, read_einsum, read_tensordot
 from ozgemm.protocol.credentials import File, Tls
+from ozgemm.protocol.shapes import as_matrix, check_limits
 from ozgemm.protocol.wire import COMPLEX, REAL
 from ozgemm.transport.private_server import PrivateServer
 from ozgemm.transport.request import Request
@@ -18,6 +28,15 @@ from ozgemm.transport.servers import Servers
 from ozgemm.transport.session import Session
 
 Answer = TypeVar("Answer")
+_NO_BETA = float("0")  # its own object, so that it can be told from a 0 that is given
+
+
+def _beta_for(beta: Any, c: Any) -> Any:
+    if beta is _NO_BETA and c is not None:
+        warnings.warn(
+            "c is ignored, since beta is 0 by default; pass beta=1 to add it", stacklevel=3
+        )
+    return beta
 
 
 class Methods(Generic[Answer]):
@@ -89,19 +108,20 @@ class Methods(Generic[Answer]):
         b: Any,
         *,
         alpha: float = 1.0,
-        beta: float = 0.0,
+        beta: float = _NO_BETA,
         c: Any = None,
         trans_a: str | int = "N",
         trans_b: str | int = "N",
-        **options: Unpack[AccuracyOptions],
+        **options: Unpack[GemmOptions],
     ) -> Answer:
-        """alpha * a @ b + beta * c in float64, as a new array.
+        """alpha * a @ b + beta * c in float64, as a new array. Each may be a vector.
 
         By default each entry of a @ b is within 2^-52 * (|a| @ |b|) + 2^-1074 of the exact value.
 
         Args:
             trans_a, trans_b: "N", "T" or "C", or 0, 1 or 2, as in BLAS.
             accuracy: "fp64", a tolerance to replace 2^-52, "exact" or "native".
+            fused: make the promise for the whole expression, and not for a @ b alone.
             splits: instead of `accuracy`, the paper's scheme with this many slices, or "auto".
             max_mantissa_loss: the mean loss in bits that "auto" accepts; 0 by default.
             keep: leave the result on the server, and return a `Resident`.
@@ -109,7 +129,9 @@ class Methods(Generic[Answer]):
             timeout: seconds for the whole call, retries included.
             progress: called with a `Progress` as the call advances.
         """
-        return self._run(gemm_request(REAL, a, b, alpha, beta, c, (trans_a, trans_b), options))
+        return self._run(
+            gemm_request(REAL, a, b, alpha, _beta_for(beta, c), c, (trans_a, trans_b), options)
+        )
 
     def zgemm(
         self,
@@ -117,14 +139,16 @@ class Methods(Generic[Answer]):
         b: Any,
         *,
         alpha: complex = 1.0,
-        beta: complex = 0.0,
+        beta: complex = _NO_BETA,
         c: Any = None,
         trans_a: str | int = "N",
         trans_b: str | int = "N",
-        **options: Unpack[AccuracyOptions],
+        **options: Unpack[GemmOptions],
     ) -> Answer:
         """`dgemm` in complex128. The bound holds for each component."""
-        return self._run(gemm_request(COMPLEX, a, b, alpha, beta, c, (trans_a, trans_b), options))
+        return self._run(
+            gemm_request(COMPLEX, a, b, alpha, _beta_for(beta, c), c, (trans_a, trans_b), options)
+        )
 
     def matmul(self, a: Any, b: Any, out: Any = None, **options: Unpack[AccuracyOptions]) -> Answer:
         """a @ b by the rules of numpy.matmul, in float64 or complex128. Options are `dgemm`'s."""
@@ -149,8 +173,23 @@ class Methods(Generic[Answer]):
         return self._contract(read_einsum(arguments), options)
 
     def put(self, a: Any, **options: Unpack[CallOptions]) -> Answer:
-        """Upload an array once, and return a `Resident` to use in its place."""
-        return self._run(put_request(a, options))
+        """Upload an array once, and return a `Resident` to use in its place.
+
+        For a double-double it returns a `DoubleDouble` of two.
+        """
+        new_request(options, CallOptions)
+        if isinstance(x := as_argument(a, "the matrix"), Remote):
+            raise TypeError("the array is resident already; to copy it, download it with .get()")
+        check_limits(as_matrix(x.shape), "the matrix")
+        return cast(Answer, self._session.run(keeping(self._session, x, options)))
+
+    def solve(self, a: Any, b: Any, **options: Unpack[CallOptions]) -> Answer:
+        """x with a @ x = b, for a square matrix and a vector or a matrix. Needs SciPy.
+
+        Up to a condition number of 1e14, each column's error is at most 2^-52 of its largest entry.
+        That is an estimate. If refinement does not converge it raises numpy.linalg.LinAlgError.
+        """
+        return cast(Answer, self._session.run(solve(self._session, a, b, options)))
 
     def _contract(self, contraction: Contraction, options: Any) -> Answer:
         steps = contract(contraction, options, partial(values_of, self._session))
@@ -158,3 +197,9 @@ class Methods(Generic[Answer]):
 
     def _run(self, request: Request) -> Answer:
         return cast(Answer, self._session.run(outputs_of(self._session, request)))
+
+
+# Python's errors about arguments quote these names, and users know no `Methods`.
+for _name, _method in vars(Methods).items():
+    if isfunction(_function := getattr(_method, "__func__", _method)):
+        _function.__qualname__ = f"OzClient.{_name}"

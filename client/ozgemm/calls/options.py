@@ -1,5 +1,6 @@
 """The keyword options that calls share."""
 
+import time
 from typing import Any, TypedDict
 
 from ozgemm.transport.request import ProgressCallback, Request
@@ -19,6 +20,20 @@ class AccuracyOptions(ProductOptions, total=False):
     accuracy: str | float | None
     splits: int | str | None
     max_mantissa_loss: float | None
+
+
+class GemmOptions(AccuracyOptions, total=False):
+    fused: bool
+
+
+class Deadline:
+    """Shares one timeout between the requests of a call."""
+
+    def __init__(self, timeout: float | None) -> None:
+        self._end = timeout and time.monotonic() + timeout
+
+    def left(self) -> float | None:
+        return self._end and max(self._end - time.monotonic(), 1e-6)
 
 
 def checked_timeout(timeout: float | None) -> float | None:

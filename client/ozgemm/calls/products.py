@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ozgemm.calls.arguments import Argument, add_broadcast, add_operand, as_argument, wire_type
-from ozgemm.calls.options import AccuracyOptions, ProductOptions, new_request
+from ozgemm.calls.options import AccuracyOptions, GemmOptions, ProductOptions, new_request
 from ozgemm.operands.arrays import as_scalar
-from ozgemm.protocol.hints import set_hints
+from ozgemm.protocol.hints import check_fusion, set_hints
 from ozgemm.protocol.shapes import Shape, product_shape, transposed
 from ozgemm.protocol.wire import COMPLEX, REAL, Array
 from ozgemm.transport.request import Request
@@ -37,6 +37,18 @@ def _plan_product(
     set_hints(multiply, *(options.get(key) for key in ("accuracy", "splits", "max_mantissa_loss")))
 
 
+def _as_matrix(x: Argument, axis: int, is_transposed: bool) -> Shape:
+    """As it is stored. A vector is a row of a or a column of b, whatever its transpose."""
+    if len(x.shape) > 1:
+        return x.shape
+    return (1, *x.shape) if (axis == 0) != is_transposed else (*x.shape, 1)
+
+
+def _without_vectors(shape: Shape, a: Argument, b: Argument) -> Shape:
+    *stack, m, n = shape
+    return (*stack, *[m] * (len(a.shape) > 1), *[n] * (len(b.shape) > 1))
+
+
 def gemm_request(
     dtype: np.dtype[Any],
     a: Any,
@@ -46,48 +58,51 @@ def gemm_request(
     c: Any,
     transposes: tuple[Any, Any],
     options: Any,
+    takes_stacks: bool = False,
 ) -> Request:
-    request = new_request(options, AccuracyOptions)
+    request = new_request(options, GemmOptions)
     request.dtype, multiply = dtype, request.header.multiply
     alpha, beta = as_scalar(alpha, "alpha", dtype == REAL), as_scalar(beta, "beta", dtype == REAL)
     if beta and c is None:
         raise ValueError("beta is not 0, so c is needed")
     operands = {"a": as_argument(a, "a"), "b": as_argument(b, "b")}
-    if beta:
-        operands["c"] = as_argument(c, "c")
     for name, x in operands.items():
-        if len(x.shape) != 2:
+        if not x.shape or (len(x.shape) > 2 and not takes_stacks):
             raise ValueError(
-                f"{name} has shape {x.shape}, not that of a matrix; matmul takes vectors and stacks"
+                f"{name} has shape {x.shape}, not that of a matrix or a vector; matmul takes stacks"
             )
+    a, b = operands["a"], operands["b"]
+    flips = _transpose(transposes[0], "trans_a"), _transpose(transposes[1], "trans_b")
+    multiply.a.transpose, multiply.b.transpose = flips
+    stored = [_as_matrix(x, i, bool(flips[i])) for i, x in enumerate((a, b))]
+    shapes = [transposed(x) if flip else x for x, flip in zip(stored, flips, strict=True)]
+
+    def described() -> str:
+        return "{}{} by {}{}".format(
+            a.shape, " transposed" * bool(flips[0]), b.shape, " transposed" * bool(flips[1])
+        )
+
+    _plan_product(request, shapes[0], shapes[1], described, options)
+    stored.append(request.shape)
+    request.shape = _without_vectors(request.shape, a, b)
+    if beta:
+        c = operands["c"] = as_argument(c, "c")
+    if c is not None and (c_shape := tuple(np.shape(c))) != request.shape:
+        raise ValueError(f"c has shape {c_shape}, but the product has shape {request.shape}")
+    for (name, x), shape in zip(operands.items(), stored, strict=False):
         if dtype == REAL and x.dtype.kind == "c":
             raise TypeError(
                 f"{name} is complex, and dgemm would drop its imaginary part; use zgemm"
             )
-    a, b = operands["a"], operands["b"]
-    multiply.a.transpose = _transpose(transposes[0], "trans_a")
-    multiply.b.transpose = _transpose(transposes[1], "trans_b")
-    shapes = [
-        transposed(x.shape) if op.transpose else x.shape
-        for x, op in ((a, multiply.a), (b, multiply.b))
-    ]
-
-    def described() -> str:
-        suffixes = [" transposed" * bool(op.transpose) for op in (multiply.a, multiply.b)]
-        return f"{a.shape}{suffixes[0]} by {b.shape}{suffixes[1]}"
-
-    _plan_product(request, shapes[0], shapes[1], described, options)
-    if c is not None and (c_shape := tuple(np.shape(c))) != request.shape:
-        raise ValueError(f"c has shape {c_shape}, but the product has shape {request.shape}")
-    for name, x in operands.items():
-        add_operand(
-            request, getattr(multiply, name), x, x.shape, name, read=name == "c" or alpha != 0
-        )
+        add_operand(request, getattr(multiply, name), x, shape, name, name == "c" or alpha != 0)
     multiply.complex_result = dtype == COMPLEX
     if alpha != 1:
         multiply.alpha.real, multiply.alpha.imaginary = alpha.real, alpha.imag
     if beta:
         multiply.beta.real, multiply.beta.imaginary = beta.real, beta.imag
+    if options.get("fused"):
+        check_fusion(multiply)
+        multiply.fused = True
     return request
 
 
@@ -112,11 +127,9 @@ def matmul_request(a: Any, b: Any, out: Any, options: Any, double_double: bool =
     a, b = as_argument(a, "a"), as_argument(b, "b")
     if not (a.shape and b.shape):
         raise ValueError(f"cannot multiply {a.shape} by {b.shape}: matmul takes no scalars")
-    a_shape = a.shape if len(a.shape) > 1 else (1, *a.shape)
-    b_shape = b.shape if len(b.shape) > 1 else (*b.shape, 1)
+    a_shape, b_shape = _as_matrix(a, 0, False), _as_matrix(b, 1, False)
     _plan_product(request, a_shape, b_shape, lambda: f"{a.shape} by {b.shape}", options)
-    *stack, m, n = request.shape
-    request.shape = (*stack, *[m] * (len(a.shape) > 1), *[n] * (len(b.shape) > 1))
+    request.shape = _without_vectors(request.shape, a, b)
     request.dtype = wire_type(a, b)
     add_operand(request, request.header.multiply.a, a, a_shape, "a")
     add_operand(request, request.header.multiply.b, b, b_shape, "b")

@@ -6,13 +6,14 @@ from typing import Any, NoReturn, Self, Unpack
 
 import numpy as np
 
-from ozgemm.calls.arguments import Remote, as_argument
+from ozgemm.calls.arguments import Argument, Pair, Remote, as_argument
 from ozgemm.calls.contractions import contract
 from ozgemm.calls.elementwise import COPY, elementwise_request
 from ozgemm.calls.options import CallOptions
 from ozgemm.calls.products import matmul_request
-from ozgemm.calls.storage import get_request
+from ozgemm.calls.storage import get_request, put_request
 from ozgemm.calls.subscripts import Contraction, read_einsum, read_tensordot
+from ozgemm.operands.double_double import DoubleDouble
 from ozgemm.protocol.shapes import as_matrix, check_limits
 from ozgemm.protocol.views import View
 from ozgemm.transport.holding import Holding
@@ -285,3 +286,13 @@ def outputs_of(session: Session, request: Request) -> Steps[Any]:
     values = values_of(session, request, reply)
     value = values[0] if len(values) == 1 else tuple(values)
     return (value, reply.report) if reply.report else value
+
+
+def keeping(session: Session, x: Argument, options: Any) -> Steps[Any]:
+    """Puts what is not resident yet."""
+    if isinstance(x, Pair):
+        high = yield from keeping(session, x.high, options)
+        return DoubleDouble(high, (yield from keeping(session, x.low, options)))
+    if isinstance(x, Remote):
+        return x._seen_as(x._view)
+    return (yield from outputs_of(session, put_request(x, options)))

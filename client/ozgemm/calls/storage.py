@@ -5,14 +5,14 @@ from typing import Any
 from ozgemm.calls.arguments import Remote, add_array, wire_type
 from ozgemm.calls.elementwise import COPY, elementwise_request
 from ozgemm.calls.options import CallOptions, new_request
-from ozgemm.operands.arrays import as_array
 from ozgemm.protocol.shapes import as_matrix
+from ozgemm.protocol.wire import Array
 from ozgemm.transport.request import Request
 
 
-def put_request(value: Any, options: Any) -> Request:
+def put_request(x: Array, options: Any) -> Request:
     request = new_request(options, CallOptions)
-    x, matrix = as_array(value, "the matrix"), request.header.put.matrix
+    matrix = request.header.put.matrix
     add_array(request, matrix, x, as_matrix(x.shape), "the matrix")
     request.keep, request.shape, request.dtype = True, x.shape, wire_type(x)
     request.column_major = matrix.column_major

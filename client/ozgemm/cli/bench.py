@@ -1,4 +1,4 @@
-"""Measure throughput against NumPy's DGEMM and ZGEMM, in interleaved runs."""
+"""Measure throughput and error against NumPy's DGEMM and ZGEMM, in interleaved runs."""
 
 import argparse
 import time
@@ -16,10 +16,12 @@ from ozgemm.cli.options import add_hints, connect, hints, positive
 from ozgemm.client import OzClient
 from ozgemm.protocol.reports import PHASES, Report
 from ozgemm.protocol.wire import Array
+from ozgemm.reference.exact import ExactProduct, some_entries
 from ozgemm.reference.matrices import spread
 
 # OpenBLAS's threads spin for a while after a product, on cores that a local server needs.
 SETTLE_SECONDS = 0.25
+_EXACT_TERMS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Comparison:
     ratios: list[float]  # of compute_seconds to NumPy's time, run by run
     numpy_seconds: float
     report: Report  # of the median run
+    product: Array
 
 
 def compare(client: OzClient, a: Array, b: Array, repeats: int, **given: Any) -> Comparison:
@@ -43,7 +46,7 @@ def compare(client: OzClient, a: Array, b: Array, repeats: int, **given: Any) ->
         report.compute_seconds / seconds for report, seconds in zip(reports, times, strict=True)
     ]
     return Comparison(
-        ratios, median(times), sorted(reports, key=lambda r: r.compute_seconds)[repeats // 2]
+        ratios, median(times), sorted(reports, key=lambda r: r.compute_seconds)[repeats // 2], out
     )
 
 
@@ -92,6 +95,19 @@ def _operands(client: OzClient, options: argparse.Namespace) -> Iterator[tuple[s
             yield f"{m}x{n}x{k}", a, b
 
 
+def describe_errors(a: Array, b: Array, ours: Array) -> str:
+    if not (np.isfinite(a).all() and np.isfinite(b).all()):
+        return "not measured, since an operand holds NaN or Inf"
+    lines = max(min(int((_EXACT_TERMS / len(b)) ** 0.5), 24), 1)
+    exact, entries = ExactProduct(a, b), some_entries(ours.shape, lines, np.random.default_rng(0))
+    errors = (exact.worst_error(entries, x) for x in (ours, a @ b))
+    return (
+        "{:.2g} against NumPy's {:.2g}, in units of 2^-52 |A||B|; the worst of {} entries".format(
+            *errors, len(entries)
+        )
+    )
+
+
 def _show(name: str, a: Array, b: Array, result: Comparison) -> None:
     report, ratio = result.report, median(result.ratios)
     gemm, flops = ("zgemm", 8) if a.dtype.kind == "c" else ("dgemm", 2)
@@ -102,7 +118,8 @@ def _show(name: str, a: Array, b: Array, result: Comparison) -> None:
         f"\n{gemm} {name}: {1 / ratio:.2f}x NumPy's throughput, {ratio:.2f}x its time "
         f"({min(result.ratios):.2f} to {max(result.ratios):.2f})\n"
         f"  {ours:.1f} GFLOPS against {theirs:.1f}; {report.int8_products} INT8 products, "
-        f"{report.repaired_entries} entries repaired\n  seconds: {phases}",
+        f"{report.repaired_entries} entries repaired\n"
+        f"  error: {describe_errors(a, b, result.product)}\n  seconds: {phases}",
         flush=True,
     )
 

@@ -1,22 +1,23 @@
-"""Run a program, unmodified, with its DGEMM and ZGEMM calls sent to ozgemm."""
+"""Run a program, unmodified, with its BLAS products sent to ozgemm."""
 
 import argparse
 import os
+import shutil
 import signal
-import subprocess
 import sys
 import tempfile
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib.resources import files
 from pathlib import Path
 
+from ozgemm.blas.tally import Tally
 from ozgemm.cli.options import add_hints, connect, hints
+from ozgemm.protocol.hints import check_fusion, set_hints
 from ozgemm.transport.private_server import socket_parent
+from ozgemm.v1 import gemm_pb2 as pb
 
 _UNAVAILABLE = 69  # the status with which the preloaded library stops the program
-_FROM_TERMINAL = ("SIGINT", "SIGQUIT")
-_PASSED_ON = (*_FROM_TERMINAL, "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2", "SIGALRM")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,41 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="calls with m*n*k below N^3 stay with the program's own BLAS (default: 64)",
     )
+    parser.add_argument("--force-gemv", action="store_true", help="serve GEMV at any size")
+    parser.add_argument(
+        "--fused", action="store_true", help="make the promise for alpha*A*B + beta*C as a whole"
+    )
     add_hints(parser)
     parser.add_argument("program", nargs=argparse.REMAINDER, metavar="-- PROGRAM ARGS")
-
-
-def _is_in_foreground() -> bool:
-    with suppress(OSError), open("/dev/tty", "rb", buffering=0) as terminal:
-        return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
-    return False
-
-
-def _run_program(command: list[str], environment: dict[str, str]) -> int:
-    programs: list[subprocess.Popen[bytes]] = []
-    early: list[int] = []
-
-    def pass_on(number: int, _: object) -> None:
-        if not programs:
-            early.append(number)
-        # A terminal has already sent its own signals to the program.
-        elif signal.Signals(number).name not in _FROM_TERMINAL or not _is_in_foreground():
-            programs[0].send_signal(number)
-
-    for number in (signal.Signals[name] for name in _PASSED_ON):
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup, which the program inherits
-            signal.signal(number, pass_on)
-    try:
-        programs.append(subprocess.Popen(command, env=environment, close_fds=False))
-    except OSError as error:
-        print(f"ozgemm run: cannot run {command[0]!r}: {error.strerror}", file=sys.stderr)
-        return 127 if isinstance(error, FileNotFoundError) else 126
-    for pending in early:
-        programs[0].send_signal(pending)
-    while True:
-        # Briefly, since a signal that another thread receives would not interrupt this one.
-        with suppress(subprocess.TimeoutExpired):
-            return programs[0].wait(0.1)
 
 
 def main(options: argparse.Namespace) -> int:
@@ -73,32 +45,36 @@ def main(options: argparse.Namespace) -> int:
         raise ValueError(f"--min-size must be from 0 to 10^9, not {options.min_size}")
     if not library.is_file():
         raise OSError("this needs Linux, and ozgemm to have been installed with a C++ compiler")
-    from ozgemm.blas.interception import Interceptor  # not every system has Unix sockets
+    if options.fused:
+        set_hints(request := pb.Multiply(), **given)
+        check_fusion(request)
+    # Not every system has Unix sockets and their signals.
+    from ozgemm.blas.family import Family
+    from ozgemm.blas.interception import Interceptor
 
-    with (
-        connect(options) as client,
-        tempfile.TemporaryDirectory(prefix="ozgemm-", dir=socket_parent()) as directory,
-    ):
+    with connect(options) as client, ExitStack() as clean_up:
         client.info()  # an unreachable server is better found now
-        link = Path(
-            directory, library.name
-        )  # LD_PRELOAD cannot take a path with a space or a colon
-        link.symlink_to(library)
+        directory = Path(tempfile.mkdtemp(prefix="ozgemm-", dir=socket_parent()))
+        clean_up.callback(shutil.rmtree, directory, ignore_errors=True)
+        link, tally = directory / library.name, Tally(directory / "counts")
+        link.symlink_to(library)  # LD_PRELOAD cannot take a path with a space or a colon
         environment = os.environ | {
             "LD_PRELOAD": f"{link} {os.environ.get('LD_PRELOAD', '')}".strip(),
-            "OZGEMM_RUN_SOCKET": f"{directory}/socket",
+            "OZGEMM_RUN_SOCKET": (path := f"{directory}/socket"),
+            "OZGEMM_RUN_COUNTS": str(tally.path),
             "OZGEMM_RUN_MIN_SIZE": str(options.min_size),
+            "OZGEMM_RUN_GEMV": str(int(options.force_gemv)),
         }
-        with Interceptor(environment["OZGEMM_RUN_SOCKET"], client, given) as interceptor:
+        with Interceptor(path, client, {**given, "fused": options.fused}, tally) as interceptor:
             threading.Thread(target=interceptor.serve_forever, args=(0.05,), daemon=True).start()
-            status = _run_program(command, environment)
+            family = Family(interceptor.abandon_silent_calls)
+            status = family.run(command, environment)
+            if not family.outlast():
+                clean_up.pop_all()  # or what they start would go native in silence
             interceptor.shutdown()
-    served = interceptor.served
-    print(
-        f"ozgemm run: served {sum(served.values())} calls "
-        f"({served['dgemm']} dgemm, {served['zgemm']} zgemm)",
-        file=sys.stderr,
-    )
+        print(f"ozgemm run: {tally}", file=sys.stderr)
+    if interceptor.has_abandoned:
+        status = -family.endings[-1]
     if status < 0:  # end as the program did
         with suppress(OSError):  # SIGKILL has no handler to reset
             signal.signal(-status, signal.SIG_DFL)

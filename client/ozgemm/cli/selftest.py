@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ozgemm.cli.info import describe_devices
 from ozgemm.cli.options import connect
 from ozgemm.client import OzClient
 from ozgemm.errors import OzError, UnavailableError
+from ozgemm.operands.double_double import DoubleDouble
 from ozgemm.protocol.wire import Array
 from ozgemm.reference.exact import ExactProduct, some_entries
 from ozgemm.reference.matrices import span_everywhere, spread
@@ -74,6 +76,19 @@ def _fault(
         "exact": exact.fault(entries, None, rounded),
         "double-double": exact.fault(entries, 2.0**-104, *client.matmul_dd(a, b)),
     }
+    # A residual, in which nearly everything cancels.
+    gemm: Any = client.zgemm if a.dtype.kind == "c" else client.dgemm
+    alpha = 0.3 - 2j if a.dtype.kind == "c" else 0.3
+    with np.errstate(all="ignore"):
+        c = np.nan_to_num(alpha * default)
+    residual = ExactProduct(a, b, alpha, -1, c)
+    wide = DoubleDouble(a, a[::-1] * 2.0**-55)
+    for accuracy, tolerance in (("fp64", 2.0**-52), ("exact", None)):
+        fused = gemm(a, b, alpha=alpha, beta=-1, c=c, accuracy=accuracy, fused=True)
+        faults[f"fused, {accuracy}"] = residual.fault(entries[::3], tolerance, fused)
+    faults["double-double operand"] = ExactProduct(wide, b).fault(
+        entries[::3], 2.0**-104, *client.matmul_dd(wide, b)
+    )
     # The sample leaves most entries out. These checks see all of them, and so would a race.
     if not np.array_equal(client.matmul(b.T, a.T, accuracy="exact").T, rounded):
         faults["transposed"] = "the bits differ"

@@ -51,7 +51,8 @@ def _holds_mask(value: Any) -> bool:
 
 
 def as_array(value: Any, name: str) -> Array:
-    """A view of `value` where possible. It keeps its own type: chunks are converted as they go."""
+    """A view of `value` where possible. It keeps its own type, which may be long double: chunks are
+    converted as they go."""
     if type(value) is np.ndarray and value.dtype in (REAL, COMPLEX):
         return value
     if _holds_mask(value):
@@ -71,11 +72,6 @@ def as_array(value: Any, name: str) -> Array:
         return _from_objects(array, name)
     if kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {array.dtype}")
-    if size > (16 if kind == "c" else 8):
-        raise TypeError(
-            f"{name} is long double ({array.dtype}), which float64 would round; "
-            "convert it with .astype() if that is acceptable"
-        )
     if kind in "iu" and size == 8 and array.size:
         for extreme in (int(array.min()), int(array.max())):
             if abs(extreme) > _EXACT_INTEGERS:
@@ -100,7 +96,7 @@ def as_scalar(value: Any, name: str, real: bool) -> complex:
         array = as_array(value, name)
         if array.ndim:
             raise TypeError(f"{name} must be one number, not an array of shape {array.shape}")
-        value = array.item()
+        value = _exact_number(array[()], name)
     number = complex(value)
     if real and number.imag:
         raise TypeError(f"{name} is complex, and dgemm would drop its imaginary part; use zgemm")

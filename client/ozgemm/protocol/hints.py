@@ -1,5 +1,6 @@
 """Checks the accuracy and split hints. The server holds a header to the same ranges."""
 
+from math import isfinite
 from numbers import Integral, Real
 from typing import Any
 
@@ -53,3 +54,10 @@ def set_hints(request: pb.Multiply, accuracy: Any, splits: Any, max_mantissa_los
             getattr(request, accuracy).SetInParent()
     elif accuracy is not None:
         request.tolerance = checked_tolerance(accuracy)
+
+
+def check_fusion(request: pb.Multiply) -> None:
+    if request.WhichOneof("accuracy") not in (None, "tolerance", "exact"):
+        raise ValueError('fused=True needs a mode with a promise: not splits or accuracy="native"')
+    if not all(isfinite(x.real) and isfinite(x.imaginary) for x in (request.alpha, request.beta)):
+        raise ValueError("fused=True needs a finite alpha and beta")

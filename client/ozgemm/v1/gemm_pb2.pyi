@@ -133,7 +133,7 @@ class Header(_message.Message):
     def __init__(self, multiply: _Optional[_Union[Multiply, _Mapping]] = ..., put: _Optional[_Union[Put, _Mapping]] = ..., get: _Optional[_Union[Get, _Mapping]] = ..., elementwise: _Optional[_Union[Elementwise, _Mapping]] = ...) -> None: ...
 
 class Multiply(_message.Message):
-    __slots__ = ("a", "b", "c", "alpha", "beta", "tolerance", "exact", "double_double", "splits", "native", "keep", "complex_result")
+    __slots__ = ("a", "b", "c", "alpha", "beta", "tolerance", "exact", "double_double", "splits", "native", "keep", "complex_result", "fused")
     A_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     C_FIELD_NUMBER: _ClassVar[int]
@@ -146,6 +146,7 @@ class Multiply(_message.Message):
     NATIVE_FIELD_NUMBER: _ClassVar[int]
     KEEP_FIELD_NUMBER: _ClassVar[int]
     COMPLEX_RESULT_FIELD_NUMBER: _ClassVar[int]
+    FUSED_FIELD_NUMBER: _ClassVar[int]
     a: Operand
     b: Operand
     c: Operand
@@ -158,7 +159,8 @@ class Multiply(_message.Message):
     native: Native
     keep: bool
     complex_result: bool
-    def __init__(self, a: _Optional[_Union[Operand, _Mapping]] = ..., b: _Optional[_Union[Operand, _Mapping]] = ..., c: _Optional[_Union[Operand, _Mapping]] = ..., alpha: _Optional[_Union[Scalar, _Mapping]] = ..., beta: _Optional[_Union[Scalar, _Mapping]] = ..., tolerance: _Optional[float] = ..., exact: _Optional[_Union[Exact, _Mapping]] = ..., double_double: _Optional[_Union[DoubleDouble, _Mapping]] = ..., splits: _Optional[_Union[Splits, _Mapping]] = ..., native: _Optional[_Union[Native, _Mapping]] = ..., keep: bool = ..., complex_result: bool = ...) -> None: ...
+    fused: bool
+    def __init__(self, a: _Optional[_Union[Operand, _Mapping]] = ..., b: _Optional[_Union[Operand, _Mapping]] = ..., c: _Optional[_Union[Operand, _Mapping]] = ..., alpha: _Optional[_Union[Scalar, _Mapping]] = ..., beta: _Optional[_Union[Scalar, _Mapping]] = ..., tolerance: _Optional[float] = ..., exact: _Optional[_Union[Exact, _Mapping]] = ..., double_double: _Optional[_Union[DoubleDouble, _Mapping]] = ..., splits: _Optional[_Union[Splits, _Mapping]] = ..., native: _Optional[_Union[Native, _Mapping]] = ..., keep: bool = ..., complex_result: bool = ..., fused: bool = ...) -> None: ...
 
 class Exact(_message.Message):
     __slots__ = ()
@@ -205,16 +207,18 @@ class Get(_message.Message):
     def __init__(self, handle: _Optional[str] = ...) -> None: ...
 
 class Operand(_message.Message):
-    __slots__ = ("matrix", "transpose", "handle", "view")
+    __slots__ = ("matrix", "transpose", "handle", "view", "low")
     MATRIX_FIELD_NUMBER: _ClassVar[int]
     TRANSPOSE_FIELD_NUMBER: _ClassVar[int]
     HANDLE_FIELD_NUMBER: _ClassVar[int]
     VIEW_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
     matrix: Matrix
     transpose: Transpose
     handle: str
     view: View
-    def __init__(self, matrix: _Optional[_Union[Matrix, _Mapping]] = ..., transpose: _Optional[_Union[Transpose, str]] = ..., handle: _Optional[str] = ..., view: _Optional[_Union[View, _Mapping]] = ...) -> None: ...
+    low: Operand
+    def __init__(self, matrix: _Optional[_Union[Matrix, _Mapping]] = ..., transpose: _Optional[_Union[Transpose, str]] = ..., handle: _Optional[str] = ..., view: _Optional[_Union[View, _Mapping]] = ..., low: _Optional[_Union[Operand, _Mapping]] = ...) -> None: ...
 
 class View(_message.Message):
     __slots__ = ("offset", "shape", "strides", "conjugate")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ozgemm_server.devices.addressing import address_of, lines_at, result_at
+from ozgemm_server.devices.addressing import addend_of, lines_of, on_host, result_of
 from ozgemm_server.devices.blas import multiply_in_threads
 from ozgemm_server.devices.formulas import Formula, elementwise_record, merged_axes
 from ozgemm_server.devices.interface import (
@@ -51,11 +51,14 @@ _LONG_STEPS = "oz_multiply", "oz_repair"  # whose tasks count as progress
 
 
 def _lines(operand: Operand) -> Lines:
-    return lines_at(operand.lines.ctypes.data, operand, address_of(operand.picks))
+    return lines_of(operand, on_host, None if operand.picks is None else on_host(operand.picks))
 
 
 def _result(out: Output) -> Result:
-    return result_at(out.high.ctypes.data, address_of(out.low), out.high)
+    result = result_of(out, on_host)
+    if out.fusion:
+        result.addend = addend_of(out.fusion, on_host)
+    return result
 
 
 class CpuDevice:
@@ -91,6 +94,9 @@ class CpuDevice:
         record = elementwise_record(formula, [x.ctypes.data for x in arrays], axes)
         self.run("oz_elementwise", watch, record)
         return {"accumulate": time.perf_counter() - start}
+
+    def read_rows(self, stack: Array, picks: Array) -> Array:
+        return stack[:, picks]
 
     def reserve(self, wanted: int) -> None:
         """The whole budget is mapped from the start."""

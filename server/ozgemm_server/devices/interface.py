@@ -6,10 +6,11 @@ usually of one.
 """
 
 import ctypes
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import IntEnum
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
@@ -44,6 +45,16 @@ class Operand:
     conjugate: bool = False
     memo: Memo | None = None  # set if the matrix will be used again
     picks: Array | None = None  # the indices of the lines that take part, if not all do
+    # For double-doubles, laid out like `lines`. Those are then the sums rounded, and where they are
+    # not finite this is 0.
+    low: Array | None = None
+
+    def layers(self) -> list[Array]:
+        return [self.lines] if self.low is None else [self.lines, self.low]
+
+    def through(self, function: Callable[[Array], Array], picks: Array | None = None) -> "Operand":
+        low = None if self.low is None else function(self.low)
+        return Operand(function(self.lines), self.conjugate, None, picks, low)
 
     @property
     def parts(self) -> int:
@@ -60,20 +71,33 @@ class Operand:
 
     def select(self, window: "Window") -> "Operand":
         if self.picks is None:
-            return Operand(self.lines[window], self.conjugate)
-        stored = self.lines[window.matrices, :, window.depth]
-        return Operand(stored, self.conjugate, picks=self.picks[window.lines])
+            return self.through(itemgetter(window))
+        index = window.matrices, slice(None), window.depth
+        return self.through(itemgetter(index), self.picks[window.lines])
+
+
+class Fusion(NamedTuple):
+    """Makes the output alpha * A @ B + beta * C, as a whole. The scalars are finite."""
+
+    alpha: complex
+    beta: complex
+    c: Sequence[Array]  # none, C, or its high and low words; each shaped and typed as the output
 
 
 class Output(NamedTuple):
     high: Array  # [matrices, m, n], with adjacent elements along a row
     low: Array | None = None  # laid out alike
+    fusion: Fusion | None = None
 
     def arrays(self) -> list[Array]:
-        return [array for array in self if array is not None]
+        return [self.high] if self.low is None else [self.high, self.low]
+
+    def through(self, function: Callable[[Array], Array]) -> "Output":
+        fusion = self.fusion and self.fusion._replace(c=[function(x) for x in self.fusion.c])
+        return Output(function(self.high), None if self.low is None else function(self.low), fusion)
 
     def select(self, index: Any) -> "Output":
-        return Output(*(array[index] for array in self.arrays()))
+        return self.through(itemgetter(index))
 
 
 class Window(NamedTuple):
@@ -212,6 +236,9 @@ class Device(Protocol):
 
     def apply(self, formula: Formula, watch: Watch) -> Mapping[str, float]:
         """Returns the seconds by phase."""
+
+    def read_rows(self, stack: Array, picks: Array) -> Array:
+        """stack[:, picks], wherever it is held."""
 
     def reserve(self, wanted: int) -> None:
         """Make the workspace this large, as far as the budget and the hardware allow."""

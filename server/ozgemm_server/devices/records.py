@@ -41,13 +41,14 @@ class Function(IntEnum):
     DIVIDE = 5
     SCALE = 6
     SCALE_AND_ADD = 7
+    SUM_ERROR = 8
 
 
 class Lines(Structure):
     _fields_ = (
         *fields(c_void_p, "data picks"),
         *fields(c_int64, "matrices count depth matrix_stride line_stride depth_stride"),
-        *fields(c_int64, "parts conjugate"),
+        *fields(c_int64, "parts conjugate low"),
     )
 
 
@@ -72,10 +73,19 @@ class Sums(Structure):
     _fields_ = (*fields(c_void_p, "residues totals"), *fields(c_int64, "rows columns stride"))
 
 
+class Addend(Structure):
+    _fields_ = (
+        ("data", c_void_p),
+        *fields(c_int64, "is_fused matrix_stride stride low"),
+        *fields(c_double * 2, "alpha beta"),
+    )
+
+
 class Result(Structure):
     _fields_ = (
         *fields(c_void_p, "high low"),
         *fields(c_int64, "matrices rows columns matrix_stride stride"),
+        ("addend", Addend),
     )
 
 

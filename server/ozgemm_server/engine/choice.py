@@ -5,7 +5,7 @@ The choice only sets the speed, as every entry is certified or repaired.
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Device, Operand, Recipe
+from ozgemm_server.devices.interface import Device, Fusion, Operand, Recipe
 from ozgemm_server.devices.records import Goal
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import Guaranteed
@@ -19,6 +19,7 @@ def choose_moduli(
     device: Device,
     a: Operand,
     b: Operand,
+    fusion: Fusion | None,
     summaries: tuple[Summary, Summary],
     mode: Guaranteed,
     watch: Watch,
@@ -27,7 +28,7 @@ def choose_moduli(
     if least < 4 * a.parts * price_of_products(*summaries, 0):
         return best  # very sparse operands are not worth a sample
     with np.errstate(all="ignore"):
-        sample = take_sample(device, a, b, summaries, mode.goal, watch)
+        sample = take_sample(device, a, b, fusion, summaries, mode.goal, watch)
         for count, repairs in prices_of_repairs(sample, summaries, mode):
             if (products := price_of_products(*summaries, count)) >= least:
                 break

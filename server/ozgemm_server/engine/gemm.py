@@ -1,12 +1,12 @@
 """A whole request: alpha * A @ B + beta * C, over stacks that broadcast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log2, prod
 
 import numpy as np
 
 from ozgemm_server.devices.formulas import Formula
-from ozgemm_server.devices.interface import Device, Operand, Output
+from ozgemm_server.devices.interface import Array, Device, Fusion, Operand, Output
 from ozgemm_server.devices.records import MAX_SLICES, Function, Goal
 from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.devices.watch import Watch
@@ -35,6 +35,7 @@ class Gemm:
     alpha: complex = 1
     beta: complex = 0
     c: Operand | None = None  # [..., m, n], with any strides, and perhaps real
+    is_fused: bool = False  # then the mode is guaranteed, and C is laid out and typed as the output
 
 
 def _run_length(m: int, n: int, k: int, mode: Mode) -> int:
@@ -47,19 +48,33 @@ def _run_length(m: int, n: int, k: int, mode: Mode) -> int:
 
 
 def _multiply_stacks(
-    device: Device, a: Operand, b: Operand, gemm: Gemm, watch: Watch, work: Work
+    device: Device, a: Operand, b: Operand, out: Output, mode: Mode, watch: Watch, work: Work
 ) -> None:
-    *stack, m, n = gemm.out.high.shape
-    most = _run_length(m, n, a.lines.shape[-1], gemm.mode)
-    for *outputs, left, right in runs([*gemm.out.arrays(), a.lines, b.lines], most):
-        watch.span = len(left) / prod(stack)
-        operands = (
-            Operand(
-                lines, x.conjugate, x.memo if len(lines) == prod(x.lines.shape[:-2]) == 1 else None
-            )
-            for x, lines in ((a, left), (b, right))
+    *stack, m, n = out.high.shape
+    arrays = [*out.arrays(), *(out.fusion.c if out.fusion else ()), *a.layers(), *b.layers()]
+    for run in runs(arrays, _run_length(m, n, a.lines.shape[-1], mode)):
+        views = dict(zip(map(id, arrays), run, strict=True))
+
+        def view(array: Array, views: dict[int, Array] = views) -> Array:
+            return views[id(array)]
+
+        watch.span = len(run[0]) / prod(stack)
+        left, right = (
+            replace(x.through(view), memo=x.memo)
+            if x.memo and len(run[0]) == prod(x.lines.shape[:-2]) == 1
+            else x.through(view)
+            for x in (a, b)
         )
-        multiply(device, next(operands), next(operands), Output(*outputs), gemm.mode, watch, work)
+        multiply(device, left, right, out.through(view), mode, watch, work)
+
+
+def _fuse(device: Device, gemm: Gemm, watch: Watch, work: Work) -> None:
+    a, b, alpha, out = gemm.a, gemm.b, gemm.alpha, gemm.out.high
+    if not (a and b and a.lines.shape[-1]):  # beta * C still needs its one rounding
+        a, b = (Operand(np.zeros((count, 1), out.dtype)) for count in out.shape[-2:])
+        alpha = 1
+    fusion = Fusion(alpha, gemm.beta, gemm.c.layers() if gemm.c else [])
+    _multiply_stacks(device, a, b, Output(out, None, fusion), gemm.mode, watch, work)
 
 
 def apply(device: Device, formula: Formula, watch: Watch, work: Work) -> None:
@@ -70,8 +85,10 @@ def apply(device: Device, formula: Formula, watch: Watch, work: Work) -> None:
 
 def run_gemm(device: Device, gemm: Gemm, watch: Watch, work: Work | None = None) -> Work:
     work, out, formulas = work or Work(), gemm.out.high, []
-    if gemm.a and gemm.b and gemm.a.lines.shape[-1] and out.size:
-        _multiply_stacks(device, gemm.a, gemm.b, gemm, watch, work)
+    if gemm.is_fused and out.size:
+        _fuse(device, gemm, watch, work)
+    elif gemm.a and gemm.b and gemm.a.lines.shape[-1] and out.size:
+        _multiply_stacks(device, gemm.a, gemm.b, gemm.out, gemm.mode, watch, work)
         if gemm.c:
             inputs, conjugates = (out, gemm.c.lines), (False, gemm.c.conjugate)
             formulas = [

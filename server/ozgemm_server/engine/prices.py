@@ -65,7 +65,7 @@ def prices_of_repairs(
     rounding = 2.0**-106 if mode.goal == Goal.DOUBLE_DOUBLE else 2.0**-54
     allowed = sample.size * (rounding if mode.goal == Goal.NEAREST else mode.tolerance - rounding)
     row_moves, column_moves = (
-        np.ldexp(0.5, -x.bits(rooms[:, None, None])) for x in (rows, columns)
+        np.ldexp(x.most_moved, -x.bits(rooms[:, None, None])) for x in (rows, columns)
     )
     by_row = each_pair(np.multiply, row_moves, columns.norm1) / allowed
     by_column = each_pair(np.multiply, rows.norm1, column_moves) / allowed

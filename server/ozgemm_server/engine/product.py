@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from math import prod
 
-from ozgemm_server.devices.interface import Device, Job, Operand, Output, Recipe, Side
+from ozgemm_server.devices.interface import Device, Fusion, Job, Operand, Output, Recipe, Side
 from ozgemm_server.devices.records import MAX_MODULI
 from ozgemm_server.devices.rounding import round_up
 from ozgemm_server.devices.watch import Watch
@@ -42,20 +42,28 @@ def _summary(job: Job, side: Side, operand: Operand) -> Summary:
     known = operand.memo.profiles if operand.memo else {}
     view = operand.lines.shape, operand.lines.strides
     if view not in known:
-        known[view] = Summary.of(job.profile(side), operand.shape[2], operand.parts)
+        known[view] = Summary.of(job.profile(side), operand)
     summary: Summary = known[view]
     return summary
 
 
 def _recipe(
-    device: Device, job: Job, a: Operand, b: Operand, mode: Guaranteed | Sliced, watch: Watch
+    device: Device,
+    job: Job,
+    a: Operand,
+    b: Operand,
+    fusion: Fusion | None,
+    mode: Guaranteed | Sliced,
+    watch: Watch,
 ) -> Recipe:
     if is_summed_directly(*tiling.shape_of(a, b)[1:], mode):
         return Recipe()
     summaries = _summary(job, Side.ROWS, a), _summary(job, Side.COLUMNS, b)
     if isinstance(mode, Sliced):
         return slice_recipe(job, *summaries, mode)
-    return residue_recipe(*summaries, choose_moduli(device, a, b, summaries, mode, watch), mode)
+    return residue_recipe(
+        *summaries, choose_moduli(device, a, b, fusion, summaries, mode, watch), mode
+    )
 
 
 def _ample_bytes(shape: Shape, parts: int, mode: Mode) -> int:
@@ -64,7 +72,7 @@ def _ample_bytes(shape: Shape, parts: int, mode: Mode) -> int:
     planes = plane_count(MAX_MODULI, parts)
     if isinstance(mode, Native) or is_summed_directly(*shape[1:], mode):
         planes = 0
-    each = (planes + 24 * parts) * (m + n) * round_up(k, 64) + (6 * planes + 32 * parts) * m * n
+    each = (planes + 40 * parts) * (m + n) * round_up(k, 64) + (6 * planes + 48 * parts) * m * n
     return shape.matrices * each + (4 << 20)
 
 
@@ -76,7 +84,11 @@ def multiply(
     device.reserve(_ample_bytes(shape, a.parts, mode))
     device.workspace.peak = 0
     with device.begin(a, b, out, watch) as job:
-        recipe = Recipe() if isinstance(mode, Native) else _recipe(device, job, a, b, mode, watch)
+        recipe = (
+            Recipe()
+            if isinstance(mode, Native)
+            else _recipe(device, job, a, b, out.fusion, mode, watch)
+        )
         if isinstance(mode, Native):
             tiling.multiply_natively(device, job, shape, a.parts, watch)
         elif recipe.scheme.planes:

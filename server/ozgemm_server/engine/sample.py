@@ -6,10 +6,11 @@ Which ones depends on the shape alone, since they decide the number of moduli, a
 from dataclasses import dataclass
 from functools import lru_cache
 from hashlib import blake2b
+from operator import itemgetter
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Array, Device, Operand, Output, Recipe
+from ozgemm_server.devices.interface import Array, Device, Fusion, Operand, Output, Recipe
 from ozgemm_server.devices.records import Goal
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import FP64
@@ -46,6 +47,7 @@ def _survey(
     device: Device,
     a: Operand,
     b: Operand,
+    fusion: Fusion | None,
     sample: tuple[Summary, Summary],
     goal: Goal,
     watch: Watch,
@@ -56,7 +58,7 @@ def _survey(
     """
     rows, columns = sample
     shape = shape_of(a, b)
-    out = Output(np.empty(shape[:3], a.lines.dtype))
+    out = Output(np.empty(shape[:3], a.lines.dtype), None, fusion if goal == Goal.NEAREST else None)
     if goal == Goal.NEAREST:
         recipe = Recipe(
             scales=(rows.fractions(), columns.fractions()), patterned=is_patterned(*sample)
@@ -81,6 +83,7 @@ def take_sample(
     device: Device,
     a: Operand,
     b: Operand,
+    fusion: Fusion | None,
     summaries: tuple[Summary, Summary],
     goal: Goal,
     watch: Watch,
@@ -88,7 +91,12 @@ def take_sample(
     matrices = slice(None, None, (len(a.lines) // _MOST_MATRICES) | 1)
     picks = _picks(a.shape[1], 0), _picks(b.shape[1], 1)
     rows, columns = (x.select(matrices, p) for x, p in zip(summaries, picks, strict=True))
-    a, b = (
-        Operand(x.lines[matrices], x.conjugate, picks=p) for x, p in zip((a, b), picks, strict=True)
-    )
-    return Sample(rows, columns, _survey(device, a, b, (rows, columns), goal, watch))
+    a, b = (x.through(itemgetter(matrices), p) for x, p in zip((a, b), picks, strict=True))
+    if fusion and goal == Goal.NEAREST:
+        c = [device.read_rows(x[matrices], picks[0]).take(picks[1], 2) for x in fusion.c]
+        fusion = fusion._replace(c=[np.ascontiguousarray(x) for x in c])
+    size = _survey(device, a, b, fusion, (rows, columns), goal, watch)
+    if fusion:  # alpha passes on the errors of both parts
+        parts = abs(fusion.alpha.real), abs(fusion.alpha.imag)
+        size *= (1 if goal == Goal.NEAREST else max(parts)) / sum(parts)
+    return Sample(rows, columns, size)

@@ -8,7 +8,7 @@ from math import isqrt
 
 import numpy as np
 
-from ozgemm_server.devices.interface import Array
+from ozgemm_server.devices.interface import Array, Operand
 from ozgemm_server.devices.records import FINENESS_BIAS, GRID_BITS, SCALE
 
 _SAFETY = 1 + 2.0**-40
@@ -24,6 +24,7 @@ class Summary:
 
     depth: int
     parts: int
+    most_moved: float  # by rounding an element: a half, or one for a double-double's two words
     finite: Array
     exponent: Array
     lowest_bit: Array
@@ -32,11 +33,12 @@ class Summary:
     norm2: Array
 
     @classmethod
-    def of(cls, profile: Array, depth: int, parts: int) -> "Summary":
+    def of(cls, profile: Array, operand: Operand) -> "Summary":
         finite = profile["largest"] < np.uint64(0x7FF << 52)
         return cls(
-            depth,
-            parts,
+            operand.shape[2],
+            operand.parts,
+            len(operand.layers()) / 2,
             finite,
             exponent=np.frexp(np.where(finite, profile["largest"].view("f8"), 0))[1],
             lowest_bit=FINENESS_BIAS - profile["fineness"].astype(np.int32),
@@ -75,7 +77,7 @@ class Summary:
         step = np.frexp(top * (1 - 2.0**-53))[1] - 7
         scales = np.empty(bits.shape, SCALE)
         scales["shift"] = np.where(self.finite, bits - self.exponent, _TO_ZERO)
-        scales["moved"] = 0.5 * (self.lowest_bit + scales["shift"] < 0)
+        scales["moved"] = self.most_moved * (self.lowest_bit + scales["shift"] < 0)
         scales["norm"] = np.ldexp(self.norm1, bits) + self.nonzeros * scales["moved"]
         scales["step"] = np.ldexp(1.0, step + bits)
         scales["step_shift"] = np.where(self.finite, -step - self.exponent, _TO_ZERO)
@@ -90,7 +92,7 @@ class Summary:
 
 
 def room_for(largest_norm: int, depth: int, parts: int) -> int:
-    """The 2-norm allowed before rounding, which adds at most half the root of the length."""
+    """The 2-norm allowed before rounding, which adds at most the root of the length."""
     return largest_norm - isqrt(depth * parts) - 1
 
 

@@ -34,6 +34,7 @@ class Source:
     is_conjugated: bool = False
     handle: str = ""
     view: View | None = None  # which elements of that array it has, if not all in order
+    low: "Source | None" = None
 
     @property
     def shape(self) -> Shape:
@@ -104,8 +105,24 @@ def _read_view(message: pb.View, source: Source, name: str) -> View:
     return view
 
 
-def read_operand(operand: pb.Operand, name: str) -> Source:
-    source = read_matrix(operand.matrix, name, operand.transpose, operand.handle)
+def read_double_double(operand: pb.Operand, name: str) -> Source:
+    source = _read_single(operand, name, operand.transpose)
+    if not operand.HasField("low"):
+        return source
+    low = read_operand(operand.low, f"the low part of {name}", operand.transpose)
+    if operand.low.transpose or low.shape != source.shape:
+        raise BadRequestError(f"the low part of {name} must have its shape, and no transpose")
+    return replace(source, low=low)
+
+
+def read_operand(operand: pb.Operand, name: str, transpose: int = 0) -> Source:
+    if operand.HasField("low"):
+        raise BadRequestError(f"{name} cannot be a double-double")
+    return _read_single(operand, name, transpose or operand.transpose)
+
+
+def _read_single(operand: pb.Operand, name: str, transpose: int) -> Source:
+    source = read_matrix(operand.matrix, name, transpose, operand.handle)
     if not operand.HasField("view"):
         return source
     is_conjugated = source.is_conjugated != (operand.view.conjugate and source.dtype.kind == "c")

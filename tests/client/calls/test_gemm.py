@@ -8,7 +8,7 @@ import scipy.sparse
 
 from harness.devices import multiply, same_bits
 from harness.operands import whole_numbers
-from ozgemm import OzClient, Progress, RequestError
+from ozgemm import DoubleDouble, OzClient, Progress, RequestError
 from ozgemm.protocol.reports import PHASES
 from ozgemm.reference.exact import ExactProduct, some_entries
 from ozgemm.reference.matrices import spread
@@ -101,7 +101,11 @@ def test_blas_conventions(oz, server):
     [
         (A.T, {}, ValueError, r"\(3, 2\) by \(3, 4\)"),
         (A, {"trans_a": "T"}, ValueError, r"\(2, 3\) transposed by \(3, 4\)"),
-        (A[0], {}, ValueError, "matmul takes vectors"),
+        (A[None], {}, ValueError, "matmul takes stacks"),
+        (A, {"fused": True, "splits": 3}, ValueError, "with a promise"),
+        (A, {"fused": True, "alpha": np.inf}, ValueError, "finite alpha"),
+        (DoubleDouble(A * 3e307, A * 3e307), {}, ValueError, "too large for float64"),
+        (A, {"alpha": np.longdouble(1) / 3}, ValueError, "would round"),
         ([[1, 2, 3], [4]], {}, ValueError, "rectangular"),
         (A + 1j, {}, TypeError, "complex.*zgemm"),
         (A, {"alpha": 1j}, TypeError, "alpha is complex"),
@@ -110,7 +114,7 @@ def test_blas_conventions(oz, server):
         ([[0.5, 1, 2**53 + 1]], {}, ValueError, r"past 2\^53"),
         ([[1, 1, 10**5000]], {}, ValueError, r"past 2\^53"),
         ([[1, 1, fractions.Fraction(1, 3)]], {}, ValueError, "would round"),
-        (A.astype(np.longdouble), {}, TypeError, "long double"),
+        (A * np.longdouble("1e-400"), {}, TypeError, "long double"),
         (np.ma.masked_equal(A, 1), {}, TypeError, "masked"),
         (list(np.ma.masked_equal(A, 1)), {}, TypeError, "masked"),
         (A.astype(str), {}, TypeError, "must hold numbers"),
@@ -141,3 +145,18 @@ def test_bad_input_is_refused_before_anything_is_sent(a, options, error, cause):
 def test_auto_past_the_limit_says_so(oz):
     with pytest.raises(RequestError, match="limit of 32 splits"):
         oz.dgemm([[1, 1e-200]], [[1], [1]], splits="auto")
+
+
+def test_vectors(oz, rng):
+    a, x, y = (whole_numbers(rng, shape, True) for shape in ((3, 4), 4, 3))
+    assert np.array_equal(oz.zgemm(a, x, alpha=-1, beta=1, c=y), y - a @ x)
+    assert np.array_equal(oz.zgemm(oz.put(y), a, trans_a="C", beta=2, c=x), y.conj() @ a + 2 * x)
+    assert oz.dgemm(x.real, x.imag, trans_b="T", beta=1, c=5) == x.real @ x.imag + 5
+
+
+def test_a_c_that_would_be_ignored_is_a_warning_and_errors_name_the_client(oz):
+    with pytest.warns(UserWarning, match="c is ignored") as caught:
+        [oz.dgemm(A, B, c=A @ B, **beta) for beta in ({}, {"beta": 0.0})]
+    assert [x.filename for x in caught] == [__file__]
+    with pytest.raises(TypeError, match=r"^OzClient.dgemm\(\) missing"):
+        oz.dgemm(A)

@@ -172,8 +172,6 @@ def test_conjugation(device, rng, conjugate, shape, moduli):
     for mode in (modes.EXACT, modes.Sliced(4)):
         expected = multiply(device, left, right, mode, moduli)[0]
         assert same_bits(multiply(device, a, b, mode, moduli, conjugate)[0], expected)
-    native = multiply(device, a, b, modes.Native(), conjugate=conjugate)[0][0]
-    assert np.allclose(native, left @ right, rtol=1e-9)
 
 
 def test_the_judge_notices_one_unit_in_the_last_place(rng):

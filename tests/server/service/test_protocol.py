@@ -158,7 +158,7 @@ def test_a_queued_call_can_send_only_a_window_ahead(start_server):
         next(call), next(call)  # two heartbeats: a second in which to send
     furthest = max(sent)
     first.cancel(), done.set()
-    assert furthest <= 5 * len(data)
+    assert furthest <= 8 * len(data)  # as docs/operations.md allows
     assert all(pb.RunResponse.FromString(list(call)[-1]).HasField("outcome") for call in queued)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 
+import numpy as np
 from cupy.cuda import runtime
 
 from ozgemm_server.devices.cuda.discovery import Gpu
@@ -127,6 +128,15 @@ class CudaDevice:
         with self._working(watch) as timeline:
             apply(formula, self._guests, self.workspace, self._launcher, timeline)
         return timeline.seconds
+
+    def read_rows(self, stack: Array, picks: Array) -> Array:
+        if not self._guests.locate(stack):
+            return stack[:, picks]
+        rows = np.empty((len(stack), len(picks), stack.shape[2]), stack.dtype)
+        with on_gpu(self._index):
+            for i, j in np.ndindex(rows.shape[:2]):
+                self._launcher.staging.download(self._guests.locate(stack[i, picks[j]]), rows[i, j])
+        return rows
 
     @contextmanager
     def begin(self, a: Operand, b: Operand, out: Output, watch: Watch) -> Iterator[CudaJob]:

@@ -65,7 +65,7 @@ def apply(
         addresses, strides, out = [], [], arrays[-1][block]
         for i, (at, array) in enumerate(zip(slots, arrays, strict=True)):
             part = _once(array[block]) if at else array[block]
-            addresses.append(at or guests.locate(part) or 0)
+            addresses.append(at or guests.locate(part))
             strides.append(_packed_strides(part) if at else list(part.strides))
             if at and i < len(formula.inputs):
                 with timeline.phase("transfer"):

@@ -17,13 +17,13 @@ class Guests:
     def __bool__(self) -> bool:
         return bool(self._places)
 
-    def locate(self, view: Array) -> int | None:
-        """Where its first element is on the GPU, which holds it with the same strides."""
+    def locate(self, view: Array) -> int:
+        """Where its first element is on the GPU, which holds it with the same strides; else 0."""
         start = view.ctypes.data
         for host, address in self._places.values():
             if start in host:
                 return int(address + start - host.start)
-        return None
+        return 0
 
     def _note(self, lodger: Lodger, address: int | None) -> None:
         if address and (array := lodger.array) is not None:

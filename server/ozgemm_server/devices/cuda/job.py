@@ -1,15 +1,13 @@
 """One product on a GPU. Steps only queue work; the host waits where it needs an answer."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from ctypes import sizeof
 from math import prod
 
 import numpy as np
 
-from ozgemm_server.devices.addressing import result_at
 from ozgemm_server.devices.cuda.guests import Guests
 from ozgemm_server.devices.cuda.launcher import Launcher
+from ozgemm_server.devices.cuda.outlet import Outlet
 from ozgemm_server.devices.cuda.records import SHARE, Batch, Fold
 from ozgemm_server.devices.cuda.repair import Repairer
 from ozgemm_server.devices.cuda.timeline import Timeline
@@ -61,7 +59,7 @@ class CudaJob:
         launcher: Launcher,
         timeline: Timeline,
     ) -> None:
-        self._operands, self._out = operands, out
+        self._operands, self._outlet = operands, Outlet(out, guests, launcher, timeline)
         self._workspace, self._launcher, self._timeline = workspace, launcher, timeline
         self._depth, self._parts = operands[0].shape[2], operands[0].parts
         share = workspace.free // 16 // 1024 * 1024
@@ -69,7 +67,6 @@ class CudaJob:
         self._windows = [
             Windows(x, slot_bytes, guests, workspace, launcher, timeline) for x in operands
         ]
-        self._guests, self._stays = guests, all(map(guests.locate, out.arrays()))
         self._repairer = Repairer(operands[0], self._windows, share, workspace, launcher, timeline)
         self._constants = workspace.take(sizeof(Constants))
         self._folds = workspace.take(3 * MAX_MODULI * sizeof(Fold))
@@ -79,12 +76,12 @@ class CudaJob:
         self.geometry = Geometry(
             multiples=(16, 16, 64),
             most_matrices=min(windows.most_matrices() for windows in self._windows),
-            most_lines=min(most_lines, self._windows[0].most_lines(64))
+            most_lines=min(most_lines, *(windows.most_lines(64) for windows in self._windows))
             if slot_bytes
             else most_lines,
             most_depth=_MOST_DEPTH,
             most_entries=_MOST_ENTRIES,
-            entry_bytes=0 if self._stays else sum(array.itemsize for array in out.arrays()),
+            entry_bytes=self._outlet.entry_bytes,
             sum_bytes=4,
             line_bytes=SCALE.itemsize,
             stagger=0,  # so planes stay aligned to 256 bytes, and one stride spans them all
@@ -93,8 +90,6 @@ class CudaJob:
         )
         self._recipe = Recipe()
         self._scales_held: dict[Side, tuple[slice, slice]] = {}
-        self._undelivered: Tile | None = None
-        self._written = timeline.event()
         self.repaired = 0
         self.seconds = timeline.seconds
 
@@ -143,7 +138,7 @@ class CudaJob:
             self._launcher.put(folds, self._folds)
         self._scale_records = [take(matrices * x * SCALE.itemsize) for x in (rows, columns)]
         self._int32 = take(4 * len(products) * entries)  # cuBLAS's, then the doubtful entries
-        self._results = [take(entries * x.itemsize) for x in self._out.arrays() if not self._stays]
+        self._outlet.prepare(entries, self._workspace)
 
     def _scales(self, side: Side, window: Window) -> int:
         if self._recipe.scales and self._scales_held.get(side) != window[:2]:
@@ -181,49 +176,28 @@ class CudaJob:
                     self._launcher.multiply_int8(a, 0, b, 0, len(products), self._int32, add=False)
                 arguments = self._int32, entries // 4, self._folds, len(products), sums
                 self._launcher.launch("fold", entries // 4, *arguments, add or terms.start > 0)
-        self._deliver()  # the GPU has products to get on with
+        self._outlet.deliver()  # the GPU has products to get on with
 
     def read_totals(self, tile: Tile, sums: Sums) -> Array:
         matrices, rows, columns = tile.shape
         padded = self._launcher.read(sums.totals, (matrices, sums.rows, sums.columns), np.int64)
         return padded[:, :rows, :columns]
 
-    @contextmanager
-    def _writing(self, tile: Tile) -> Iterator[Result]:
-        """The tile comes down later, while the next one's products run."""
-        if self._stays:
-            out = self._out.select(tile)
-            high, low = (*map(self._guests.locate, out.arrays()), None)[:2]
-            yield result_at(high or 0, low, out.high)
-            return
-        self._deliver()
-        (high, low), (_, rows, columns) = (*self._results, None)[:2], tile.shape
-        stride = columns * self._parts
-        yield Result(high, low, *tile.shape, rows * stride, stride)
-        self._launcher.stream.record(self._written)
-        self._undelivered = tile
-
-    def _deliver(self) -> None:
-        if tile := self._undelivered:
-            self._undelivered = None
-            with self._timeline.phase("transfer"):
-                for address, array in zip(self._results, self._out.arrays(), strict=True):
-                    self._launcher.staging.download(address, array[tile], after=self._written)
-
     def reconstruct(self, tile: Tile, sums: Sums) -> None:
-        with self._writing(tile) as result:
+        with self._outlet.writing(tile) as result:
             with self._timeline.phase("accumulate"):
                 self._launcher.zero(self._doubtful_count, 8)
                 threads = result.matrices * result.rows * ceil_div(result.columns, 4)
                 arguments = self._constants, sums, *self._tile_scales(tile), result
+                kernel = "reconstruct_fused" if result.addend.is_fused else "reconstruct"
                 self._launcher.launch(
-                    "reconstruct", threads, *arguments, self._int32, self._doubtful_count
+                    kernel, threads, *arguments, self._int32, self._doubtful_count
                 )
             if count := int(self._launcher.read(self._doubtful_count, 1, np.uint64)[0]):
                 self._repair(tile, self._int32, count, result)
 
     def repair_all(self, tile: Tile) -> None:
-        with self._writing(tile) as result:
+        with self._outlet.writing(tile) as result:
             self._repair(tile, None, prod(tile.shape), result)
 
     def _repair(self, tile: Tile, entries: int | None, count: int, result: Result) -> None:
@@ -233,13 +207,13 @@ class CudaJob:
 
     def multiply_natively(self, tile: Tile) -> None:
         step = min(self._windows[side].most_depth(tile.window(side, _ALL)) for side in Side)
-        with self._writing(tile) as result:
+        with self._outlet.writing(tile) as result:
             for depth in spans(self._depth, min(step, _MOST_DEPTH)):
                 with self._timeline.phase("multiply"):
                     a, b = (self._windows[side].get(tile.window(side, depth)) for side in Side)
                     self._launcher.multiply_natively(a, b, result, add=depth.start > 0)
 
     def finish(self) -> None:
-        self._deliver()
+        self._outlet.deliver()
         self.repaired = int(self._launcher.read(self._repaired_count, 1, np.uint64)[0])
         self._timeline.settle()

@@ -42,7 +42,8 @@ class Repairer:
         fitting = (self._windows[side].most_depth(tile.window(side, whole)) for side in Side)
         depths = spans(self._depth, step := min(*fitting, self._depth, MOST_TERMS // 64))
         size = MOST_TERMS // (step * parts**2)
-        if is_merged := len(depths) > 1 or self._sharers(count, step) > 1:
+        finish = "finish_fused" if result.addend.is_fused else "finish_merged"
+        if is_merged := len(depths) > 1 or self._sharers(count, step) > 1 or result.addend.is_fused:
             size, batch.merged = min(size, self._most_merged), self._merged
         if patterned:
             batch.row_masks, batch.column_masks = (windows.masks for windows in self._windows)
@@ -60,4 +61,4 @@ class Repairer:
                         launch("mask", b.count * words, b, batch.columns, batch.column_masks)
                     launch("repair", batch.count * parts * batch.sharers, a, b, batch, result)
                     if is_merged and depth is depths[-1]:
-                        launch("finish_merged", batch.count * parts, parts, batch, result)
+                        launch(finish, batch.count * parts, parts, batch, result)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from math import prod
 from typing import Any
 
-from ozgemm_server.devices.addressing import lines_at
+from ozgemm_server.devices.addressing import lines_of
 from ozgemm_server.devices.cuda.guests import Guests
 from ozgemm_server.devices.cuda.launcher import Launcher
 from ozgemm_server.devices.cuda.staging import BUFFER_BYTES
@@ -36,8 +36,12 @@ def _is_broadcast(operand: Operand) -> bool:
     return operand.lines.strides[0] == 0
 
 
+def _item_bytes(operand: Operand) -> int:
+    return operand.lines.itemsize * len(operand.layers())
+
+
 def _element_bytes(operand: Operand) -> int:
-    return prod(operand.shape[_is_broadcast(operand) :]) * operand.lines.itemsize
+    return prod(operand.shape[_is_broadcast(operand) :]) * _item_bytes(operand)
 
 
 def whole_bytes(operand: Operand, guests: Guests) -> int:
@@ -50,8 +54,8 @@ def _is_across(operand: Operand) -> bool:
     return operand.picks is None and lines.shape[2] > 1 and lines.strides[2] != lines.itemsize
 
 
-def _pieces(operand: Operand, is_across: bool) -> Iterator[Array]:
-    lines = operand.lines[:1] if _is_broadcast(operand) else operand.lines
+def _pieces(operand: Operand, layer: Array, is_across: bool) -> Iterator[Array]:
+    lines = layer[:1] if _is_broadcast(operand) else layer
     if operand.picks is None:
         yield lines.swapaxes(1, 2) if is_across else lines
     elif _element_bytes(operand) <= BUFFER_BYTES:
@@ -88,7 +92,7 @@ class Windows:
         """Counted through the stack."""
         if self._slot_bytes is None:
             return prod(self._operand.shape[:2])
-        return self._slot_bytes // (round_up(depth, 64) * self._operand.lines.itemsize)
+        return self._slot_bytes // (round_up(depth, 64) * _item_bytes(self._operand))
 
     def most_matrices(self) -> int:
         _, count, depth = self._operand.shape
@@ -98,7 +102,7 @@ class Windows:
         """For its lines. A multiple of 64, unless it is the whole depth."""
         if self._slot_bytes is None:
             return self._operand.shape[2]
-        size = length(window.matrices) * length(window.lines) * self._operand.lines.itemsize
+        size = length(window.matrices) * length(window.lines) * _item_bytes(self._operand)
         return self._slot_bytes // size // 64 * 64
 
     def each_part(self, window: Window) -> Iterator[tuple[int, Lines]]:
@@ -114,7 +118,7 @@ class Windows:
         if not self._slots:
             part = operand.select(window)
             picks = self._picks + 8 * window.lines.start if self._picks else None
-            return lines_at(self._guests.locate(part.lines) or 0, part, picks)
+            return lines_of(part, self._guests.locate, picks)
         held = window if self._slot_bytes else operand.whole
         if self._slots[0].holds != held:
             self._launcher.stream.record(self._slots[0].last_use)
@@ -127,8 +131,9 @@ class Windows:
         strides = [stride * operand.parts for stride in strides]
         offset = sum((x.start - y.start) * s for x, y, s in zip(window, held, strides, strict=True))
         address = self._slots[0].address + 8 * offset
+        low = 0 if operand.low is None else _element_bytes(operand.select(held)) // 16
         return Lines(
-            address, None, *map(length, window), *strides, operand.parts, operand.conjugate
+            address, None, *map(length, window), *strides, operand.parts, operand.conjugate, low
         )
 
     def _upload(self, slot: _Slot, window: Window) -> None:
@@ -136,8 +141,10 @@ class Windows:
         with self._timeline.phase("transfer"):
             if slot.holds:
                 staging.stream.wait_event(slot.last_use)
-            for piece in _pieces(self._operand.select(window), _is_across(self._operand)):
-                staging.upload(piece, address)
-                address += piece.nbytes
+            part = self._operand.select(window)
+            for layer in part.layers():
+                for piece in _pieces(part, layer, _is_across(self._operand)):
+                    staging.upload(piece, address)
+                    address += piece.nbytes
             self._launcher.await_copies()
         slot.holds = window

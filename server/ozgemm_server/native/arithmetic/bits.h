@@ -39,6 +39,7 @@ OZ_FN u64 to_bits(double x) { return __double_as_longlong(x); }
 OZ_FN double from_bits(u64 x) { return __longlong_as_double(x); }
 OZ_FN int bit_length(u64 x) { return 64 - __clzll(x); }
 OZ_FN u64 high_product(u64 a, u64 b) { return __umul64hi(a, b); }
+OZ_FN double multiply_add(double a, double b, double c) { return __fma_rn(a, b, c); }
 #else
 template <class To, class From>
 OZ_FN To reinterpreted(From x) {
@@ -50,6 +51,7 @@ OZ_FN u64 to_bits(double x) { return reinterpreted<u64>(x); }
 OZ_FN double from_bits(u64 x) { return reinterpreted<double>(x); }
 OZ_FN int bit_length(u64 x) { return x ? 64 - __builtin_clzll(x) : 0; }
 OZ_FN u64 high_product(u64 a, u64 b) { return u64((unsigned __int128)a * b >> 64); }
+OZ_FN double multiply_add(double a, double b, double c) { return __builtin_fma(a, b, c); }
 #endif
 
 template <class T>
@@ -64,6 +66,8 @@ OZ_FN T greater(T a, T b) {
 OZ_FN u64 unsigned_bits(u64 x) { return x & ~kSign; }
 OZ_FN bool is_finite(u64 x) { return unsigned_bits(x) < kInfinity; }
 OZ_FN double absolute(double x) { return from_bits(unsigned_bits(to_bits(x))); }
+
+OZ_FN double negated(double x) { return from_bits(to_bits(x) ^ kSign); }
 
 // A finite |x| is mantissa(x) * 2^exponent(x), subnormals included.
 OZ_FN u64 mantissa(u64 x) { return (x & (kHiddenBit - 1)) | (x & kInfinity ? kHiddenBit : 0); }
@@ -87,6 +91,9 @@ OZ_FN double scaled(double whole, i64 by) {
   const i64 second = lesser<i64>(greater<i64>(by - first, -1000), 1000);
   return whole * power_of_two(first) * power_of_two(second);
 }
+
+// Covers the few roundings in evaluating a bound.
+constexpr double kSafety = 1 + 0x1p-40;
 
 // Whether every number within `distance` of x rounds to x. It takes the gap toward zero, which is
 // the narrower one. False for zero and NaN.

@@ -1,16 +1,14 @@
 // From the INT8 products back to float64, and the certificate. docs/guarantee.md has the proof.
 #pragma once
-#include "records.h"
+#include "triple.h"
 
 namespace oz {
 
-// Covers the few roundings in evaluating a bound.
-constexpr double kSafety = 1 + 0x1p-40;
-
-// An integer that lies within `lost` of high + low, where high is high + low rounded.
+// An integer that lies within `lost` of high + low, where high is high + low rounded, and
+// within 2^-50 of `lost` of high + low + third.
 template <int Lanes>
 struct Wholes {
-  double high[Lanes], low[Lanes], lost[Lanes];
+  double high[Lanes], low[Lanes], third[Lanes], lost[Lanes];
 };
 
 // Returns a + b rounded, and its exact error, provided that a is a multiple of b's last place.
@@ -57,7 +55,7 @@ OZ_FN void rebuild(const Constants& constants, int part, Weigh weigh, Wholes<Lan
   OZ_LANES
   for (int l = 0; l < Lanes; ++l) {
     quotient[0][l] = (quotient[0][l] + (1 << 15)) >> 16;
-    carry[l] = 0, x.high[l] = x.low[l] = x.lost[l] = 0;
+    carry[l] = 0, x.high[l] = x.low[l] = x.third[l] = x.lost[l] = 0;
   }
   for (int c = 0; c < constants.chunks; ++c) {
     alignas(4 * Lanes) i32 limb[3][Lanes];
@@ -77,7 +75,7 @@ OZ_FN void rebuild(const Constants& constants, int part, Weigh weigh, Wholes<Lan
       double error, dropped;
       x.high[l] = add_exactly(to_double(sum - carry[l] * (1ll << 48)) * unit, x.high[l], error);
       x.low[l] = add_exactly(error, x.low[l], dropped);
-      x.lost[l] += absolute(dropped);
+      x.third[l] += dropped, x.lost[l] += absolute(dropped);
     }
   }
   OZ_LANES
@@ -105,6 +103,35 @@ OZ_FN bool certified(double tolerance, double high, double low, double error, do
   }
   const double committed = goal == kDoubleDouble ? error * kSafety : distance;
   return in_range & (committed * kSafety <= tolerance * greater(size, absolute(high) - distance));
+}
+
+// One part of an entry in its own units. `moved` is the rounding bound.
+template <int Lanes>
+OZ_FN Triple unscaled(const Wholes<Lanes>& x, int l, double moved, i64 by) {
+  const double doubt = scaled(moved + x.lost[l] * 0x1p-50, by) + (by < -960 ? kUnderflow : 0);
+  return {scaled(x.high[l], by), scaled(x.low[l], by), scaled(x.third[l], by), doubt};
+}
+
+// Writes the parts of alpha * p + beta * c, and returns whether they meet the goal. A tolerance of
+// 0 asks for the nearest. `size` times 2^by bounds |A||B| from below.
+template <int Parts>
+OZ_FN bool certified_fused(const double (&alpha)[2], const double (&beta)[2], double tolerance,
+                           const Triple (&p)[Parts], const double (&c)[2][Parts], double size,
+                           i64 by, double (&out)[Parts]) {
+  const double product_size = by < -960 ? 0 : lesser(scaled(size, by), 0x1p1023);
+  const double whole_size = greater(absolute(alpha[0]), absolute(alpha[1])) * product_size +
+                            greater(absolute(beta[0]), absolute(beta[1])) *
+                                greater(absolute(c[0][0]), absolute(c[0][Parts - 1]));
+  bool is_certified = true;
+  OZ_UNROLL
+  for (int part = 0; part < Parts; ++part) {
+    const Triple x = fuse(alpha, beta, p, c, part);
+    const double least = greater(lesser(whole_size, 0x1p1023), absolute(x.first) - x.distance());
+    const bool is_near = x.distance() * kSafety <= tolerance * least;
+    is_certified &= x.is_nearest() | (x.in_range() & is_near);
+    out[part] = x.first;
+  }
+  return is_certified;
 }
 
 // The paper's accumulation; `levels` are the integer sums of equal scale. The largest go first, so

@@ -6,8 +6,18 @@ namespace oz {
 
 constexpr int kMaxAxes = 36;  // an array's 32, and a few that a device splits
 
-// kScale is alpha * a, and kScaleAndAdd adds beta * b to that.
-enum Function : i32 { kCopy, kNegate, kAdd, kSubtract, kMultiply, kDivide, kScale, kScaleAndAdd };
+// kScale is alpha * a, and kScaleAndAdd adds beta * b to that. kSumError is what kAdd rounds away.
+enum Function : i32 {
+  kCopy,
+  kNegate,
+  kAdd,
+  kSubtract,
+  kMultiply,
+  kDivide,
+  kScale,
+  kScaleAndAdd,
+  kSumError
+};
 
 struct Strided {
   u64* data;
@@ -35,9 +45,7 @@ struct Number {
 };
 
 // x - y * z. Written so, beside a sum, GCC 12 fuses it whatever the flags say (its bug 107647).
-OZ_FN double less_product(double x, double y, double z) {
-  return x + from_bits(to_bits(y) ^ kSign) * z;
-}
+OZ_FN double less_product(double x, double y, double z) { return x + negated(y) * z; }
 
 // A real factor leaves each part to itself, so that an infinite one does not spoil the other.
 template <int Parts>
@@ -47,6 +55,12 @@ OZ_FN Number times_scalar(const double (&factor)[2], Number x) {
   return {less_product(scaled.re, factor[1], x.im), scaled.im + factor[1] * x.re};
 }
 
+// 0 if the sum is not finite.
+OZ_FN double sum_error(double x, double y) {
+  const double sum = x + y, error = absolute(x) < absolute(y) ? x - (sum - y) : y - (sum - x);
+  return is_finite(to_bits(sum)) ? error : 0;
+}
+
 // Smith's method.
 OZ_FN Number quotient(Number x, Number y) {
   if (absolute(y.re) >= absolute(y.im)) {
@@ -54,13 +68,14 @@ OZ_FN Number quotient(Number x, Number y) {
     return {(x.re + x.im * r) / t, less_product(x.im, x.re, r) / t};
   }
   const double r = y.re / y.im, t = y.re * r + y.im;
-  return {(x.re * r + x.im) / t, (x.im * r + from_bits(to_bits(x.re) ^ kSign)) / t};
+  return {(x.re * r + x.im) / t, (x.im * r + negated(x.re)) / t};
 }
 
 template <int Parts>
 OZ_FN Number calculate(Function f, const double (&alpha)[2], const double (&beta)[2], Number x,
                        Number y) {
   if (f == kAdd) return {x.re + y.re, x.im + y.im};
+  if (f == kSumError) return {sum_error(x.re, y.re), sum_error(x.im, y.im)};
   if (f == kSubtract) return {x.re - y.re, x.im - y.im};
   if (f == kMultiply && Parts == 1) return {x.re * y.re, 0};
   if (f == kMultiply) return {less_product(x.re * y.re, x.im, y.im), x.re * y.im + x.im * y.re};

@@ -21,25 +21,33 @@ struct Reducer {
   }
 };
 
+// Writes or adds x * 2^shift, rounded to nearest, in digits that all carry its sign.
+template <bool Add, int Digits, int Lanes>
+OZ_FN void to_digits(const u64 (&x)[Lanes], const i32 (&shift)[Lanes], i64 bits,
+                     u32 (&digit)[Digits][Lanes]) {
+  OZ_LANES
+  for (int l = 0; l < Lanes; ++l) {
+    const i64 e = exponent(x[l]) + shift[l];
+    const u64 whole = (shifted(2 * mantissa(x[l]), lesser<i64>(e, 0)) + 1) >> 1;
+    const u32 sign = u32(i64(x[l]) >> 63);
+    OZ_UNROLL
+    for (int d = 0; d < Digits; ++d) {
+      const u32 size = u32(shifted(whole, greater<i64>(e, 0) - d * bits)) & ((1u << bits) - 1);
+      digit[d][l] = (size ^ sign) - sign + (Add ? digit[d][l] : 0);
+    }
+  }
+}
+
+// A double-double's two words share no bit but the last, so their digits together are no larger.
 template <int Digits, int Parts, int Lanes, class Store>
 OZ_FN void encode_digits(const Constants& constants, const u64 (&x)[Parts][Lanes],
-                         const i32 (&shift)[Lanes], Store store) {
-  // x * 2^shift, rounded to nearest, in digits that all carry its sign.
+                         const u64 (&low)[Parts][Lanes], bool has_low, const i32 (&shift)[Lanes],
+                         Store store) {
   alignas(Lanes) u32 digit[Parts][Digits][Lanes];
-  const i64 bits = constants.digit_bits;
   OZ_UNROLL
   for (int part = 0; part < Parts; ++part) {
-    OZ_LANES
-    for (int l = 0; l < Lanes; ++l) {
-      const i64 e = exponent(x[part][l]) + shift[l];
-      const u64 whole = (shifted(2 * mantissa(x[part][l]), lesser<i64>(e, 0)) + 1) >> 1;
-      const u32 sign = u32(i64(x[part][l]) >> 63);
-      OZ_UNROLL
-      for (int d = 0; d < Digits; ++d) {
-        const u32 size = u32(shifted(whole, greater<i64>(e, 0) - d * bits)) & ((1u << bits) - 1);
-        digit[part][d][l] = (size ^ sign) - sign;
-      }
-    }
+    to_digits<false>(x[part], shift, constants.digit_bits, digit[part]);
+    if (has_low) to_digits<true>(low[part], shift, constants.digit_bits, digit[part]);
   }
   for (int i = 0; i < constants.moduli; ++i) {
     const i32 p = constants.modulus[i];
@@ -120,15 +128,17 @@ OZ_FN void encode_slices(const Constants& constants, const u64 (&x)[Parts][Lanes
 
 template <int Parts, int Lanes, class Store>
 OZ_FN void encode(const Constants& constants, const u64 (&x)[Parts][Lanes],
-                  const i32 (&shift)[Lanes], const i32 (&step_shift)[Lanes], Store store) {
+                  const u64 (&low)[Parts][Lanes], bool has_low, const i32 (&shift)[Lanes],
+                  const i32 (&step_shift)[Lanes], Store store) {
   if (constants.slices) return encode_slices(constants, x, shift, store);
   if (constants.magnitudes)
     encode_magnitudes(constants.first_plane(constants.moduli), x, step_shift, store);
   if (constants.moduli == 0) return;
-  if (constants.digits <= 2) return encode_digits<2>(constants, x, shift, store);
-  if (constants.digits == 3) return encode_digits<3>(constants, x, shift, store);
-  if (constants.digits == 4) return encode_digits<4>(constants, x, shift, store);
-  encode_digits<kMaxDigits>(constants, x, shift, store);
+  if (constants.digits <= 2) return encode_digits<2>(constants, x, low, has_low, shift, store);
+  if (constants.digits == 3) return encode_digits<3>(constants, x, low, has_low, shift, store);
+  if (constants.digits == 4) return encode_digits<4>(constants, x, low, has_low, shift, store);
+  if (constants.digits <= 6) return encode_digits<6>(constants, x, low, has_low, shift, store);
+  encode_digits<kMaxDigits>(constants, x, low, has_low, shift, store);
 }
 
 }  // namespace oz

@@ -4,12 +4,12 @@
 
 namespace oz {
 
-// A fixed-point number wide enough for any product. Each 64-bit limb takes 32 bits a term, so
-// 2 * 10^9 terms need no carry. Only limbs in [first, last) are initialised, which keeps short
-// sums cheap.
-struct ExactSum {
-  static constexpr int kLimbs = 136;
-  static constexpr int kUnit = 2148;  // bit 0 is worth 2^-kUnit
+// A fixed-point number. Each 64-bit limb takes 32 bits a term, so 2 * 10^9 terms need no carry.
+// Only limbs in [first, last) are initialised, which keeps short sums cheap.
+template <int Limbs, int Unit>
+struct FixedSum {
+  static constexpr int kLimbs = Limbs;
+  static constexpr int kUnit = Unit;  // bit 0 is worth 2^-kUnit
   enum : u32 { kPlusInfinity = 1, kMinusInfinity = 2, kInvalid = 3 };
 
   i64 limb[kLimbs];
@@ -33,10 +33,15 @@ struct ExactSum {
       return;
     }
     if (small == 0) return;
-    const int position = int(exponent(a) + exponent(b)) + kUnit;
+    add_wholes(mantissa(a), mantissa(b), sign, int(exponent(a) + exponent(b)));
+  }
+
+  // Adds a * b * 2^by, negated if `sign` is -1.
+  OZ_FN void add_wholes(u64 a, u64 b, i64 sign, int by) {
+    const int position = by + kUnit;
     const int at = position >> 5, offset = position & 31;
     if (at < first || at + 5 > last) cover(at, at + 5);
-    const u64 low = mantissa(a) * mantissa(b), high = high_product(mantissa(a), mantissa(b));
+    const u64 low = a * b, high = high_product(a, b);
     const u64 word0 = low << offset, word1 = high << offset | low >> 1 >> (63 - offset);
     const u64 piece[5] = {u32(word0), word0 >> 32, u32(word1), word1 >> 32,
                           high >> 1 >> (63 - offset)};
@@ -44,13 +49,25 @@ struct ExactSum {
     for (int j = 0; j < 5; ++j) limb[at + j] += (i64(piece[j]) ^ sign) - sign;
   }
 
+  // For a term with a low word. One that is not finite is decided by the high words alone.
+  OZ_FN void add_if_finite(u64 a, u64 b) {
+    if (is_finite(a) && is_finite(b)) add(a, b);
+  }
+
   // Adds one part of the product of the elements at a and b.
   OZ_FN void add_term(const Lines& rows, const u64* a, const Lines& columns, const u64* b,
                       int part) {
-    if (rows.parts == 1) return add(a[0], b[0]);
-    const u64 a_im = a[1] ^ rows.imaginary_sign(), b_im = b[1] ^ columns.imaginary_sign();
-    add(a[0], part ? b_im : b[0]);
-    add(a_im, part ? b[0] : b_im ^ kSign);
+    for (int i = 0; i < rows.layers(); ++i) {
+      for (int j = 0; j < columns.layers(); ++j) {
+        for (int half = 0; half < rows.parts; ++half) {  // that of a
+          const int other = half ^ part;
+          u64 x = a[i * rows.low + half] ^ (half ? rows.imaginary_sign() : 0);
+          const u64 y = b[j * columns.low + other] ^ (other ? columns.imaginary_sign() : 0);
+          if (half && other) x ^= kSign;
+          if (i + j == 0 || (is_finite(x) && is_finite(y))) add(x, y);
+        }
+      }
+    }
   }
 
   // Writes the nearest float64 and, unless `low` is null, the nearest to what remains.
@@ -105,6 +122,41 @@ struct ExactSum {
     return lesser((field << 52) + rounded, kInfinity);
   }
 };
+
+using ExactSum = FixedSum<136, 2148>;  // for any products of two float64s
+using FusedSum = FixedSum<206, 3222>;  // and of three
+
+// What an ExactSum holds, wherever its limbs lie.
+struct Limbs {
+  const i64* limb;
+  int first, last;
+  u32 special;
+};
+
+// One part of alpha * p + beta * c, correctly rounded; c is at word `at`. A real scalar leaves each
+// part to itself, as in elementwise.h.
+OZ_FN u64 fuse_exactly(const Addend& addend, i64 at, const Limbs* p, int parts, int part) {
+  FusedSum sum;
+  sum.clear();
+  for (int half = 0; half < parts; ++half) {  // that of the scalars
+    const int other = half ^ part;
+    const u64 flip = half && other ? kSign : 0;
+    const u64 alpha = to_bits(addend.alpha[half]) ^ flip, beta = to_bits(addend.beta[half]) ^ flip;
+    for (int layer = 0; layer < 2 && (!half || unsigned_bits(beta)); ++layer)
+      sum.add(beta, addend.load(at + other, layer));
+    const Limbs x = p[other];
+    if (half && !unsigned_bits(alpha)) continue;
+    if (x.special == ExactSum::kInvalid) sum.add(alpha, kNaN);
+    if (x.special) sum.add(alpha, kInfinity | (x.special == ExactSum::kMinusInfinity ? kSign : 0));
+    for (int j = x.first; j < x.last; ++j)
+      if (const i64 limb = x.limb[j])
+        sum.add_wholes(mantissa(alpha), limb < 0 ? -limb : limb, (i64(alpha) ^ limb) >> 63,
+                       int(exponent(alpha)) + 32 * j - ExactSum::kUnit);
+  }
+  u64 nearest;
+  sum.finish(&nearest, nullptr);
+  return nearest;
+}
 
 // Calls visit(position) for each set bit of one word of a mask.
 template <class Visit>

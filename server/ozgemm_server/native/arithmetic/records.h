@@ -16,7 +16,11 @@ struct Lines {
   const u64* data;
   const i64* picks;  // which of the stored lines these are; null if they are the first `count`
   i64 matrices, count, depth, matrix_stride, line_stride, depth_stride, parts, conjugate;
+  // For double-doubles, how far each low word lies from its high one, and else 0. The high word is
+  // their sum rounded, and if that is not finite the low one is 0.
+  i64 low;
 
+  OZ_FN int layers() const { return low ? 2 : 1; }
   OZ_FN Lines matrix(i64 index) const {
     Lines one = *this;
     one.data += index * matrix_stride, one.matrices = 1;
@@ -40,7 +44,7 @@ struct Profile {
 
 // How one line becomes integers: x -> x * 2^shift, rounded. The doubles are in those units.
 struct Scale {
-  double moved;  // the most that rounding moves an element: 1/2, or 0 if none moves
+  double moved;  // the most that rounding moves an element; 0 if none moves
   double norm;   // bounds the 1-norm, before and after rounding; NaN if the line is not finite
   double step;   // the unit of the 7-bit magnitudes
   i32 shift;
@@ -92,14 +96,28 @@ struct Sums {
   }
 };
 
+// For a fused product, alpha * A B + beta * C: the finite scalars, and a tile of C.
+struct Addend {
+  const u64* data;                           // null if beta is 0
+  i64 is_fused, matrix_stride, stride, low;  // as in Result and Lines
+  double alpha[2], beta[2];
+
+  OZ_FN u64 load(i64 at, int layer) const {
+    return data && (low || !layer) ? data[at + layer * low] : 0;
+  }
+};
+
 // A tile of the product. `low` is null unless the goal is a double-double.
 struct Result {
   u64 *high, *low;
   i64 matrices, rows, columns, matrix_stride, stride;  // the strides in float64 words
+  Addend addend;
 
   OZ_FN Result matrix(i64 index) const {
     const i64 skipped = index * matrix_stride;
-    return {high + skipped, low ? low + skipped : nullptr, 1, rows, columns, 0, stride};
+    Result one{high + skipped, low ? low + skipped : nullptr, 1, rows, columns, 0, stride, addend};
+    if (addend.data) one.addend.data += index * addend.matrix_stride;
+    return one;
   }
 };
 

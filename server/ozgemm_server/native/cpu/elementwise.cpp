@@ -96,9 +96,9 @@ void run_tile(const Elementwise& e, Place outer, Scratch& s) {
 template <int Parts>
 auto tile_function(i64 function) {
   constexpr void (*kByFunction[])(const Elementwise&, Place, Scratch&) = {
-      run_tile<Parts, kCopy>,     run_tile<Parts, kNegate>,     run_tile<Parts, kAdd>,
-      run_tile<Parts, kSubtract>, run_tile<Parts, kMultiply>,   run_tile<Parts, kDivide>,
-      run_tile<Parts, kScale>,    run_tile<Parts, kScaleAndAdd>};
+      run_tile<Parts, kCopy>,     run_tile<Parts, kNegate>,      run_tile<Parts, kAdd>,
+      run_tile<Parts, kSubtract>, run_tile<Parts, kMultiply>,    run_tile<Parts, kDivide>,
+      run_tile<Parts, kScale>,    run_tile<Parts, kScaleAndAdd>, run_tile<Parts, kSumError>};
   return kByFunction[function];
 }
 

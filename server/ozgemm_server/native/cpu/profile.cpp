@@ -126,11 +126,22 @@ i64 masks_of(const Team& team, const Lines& x, const u8* finite, u64* masks) {
   });
 }
 
+// A double-double's low words matter only to the fineness.
+i64 profile_both(const Team& team, const Lines& x, Profile* out) {
+  if (!x.low) return profile(team, x, out);
+  const std::unique_ptr<Profile[]> lows(new (std::nothrow) Profile[x.count]());
+  Lines low = x;
+  low.data += x.low;
+  if (!lows || profile(team, x, out) < 0 || profile(team, low, lows.get()) < 0) return kOutOfMemory;
+  for (i64 i = 0; i < x.count; ++i) out[i].fineness = greater(out[i].fineness, lows[i].fineness);
+  return 0;
+}
+
 }  // namespace
 
 OZ_EXPORT i64 oz_profile(const Team& team, const Lines& x, Profile* out) {
   return each_matrix(team, x.matrices, 4.0 * x.count * x.depth, [&](const Team& team, i64 i) {
-    return profile(team, x.matrix(i), out + i * x.count);
+    return profile_both(team, x.matrix(i), out + i * x.count);
   });
 }
 

@@ -9,6 +9,7 @@ namespace {
 
 constexpr int kLanes = kPanelColumns;
 constexpr i64 kTaskRows = 16, kTaskColumns = 16 * kLanes;
+constexpr i64 kNoMagnitudes[kLanes] = {};
 
 struct Tile {
   const Constants& constants;
@@ -86,7 +87,6 @@ void decode_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
   alignas(64) Wholes<kLanes> x;
   rebuild<kLanes, const Residues&>(constants, part, s.residues, x);
 
-  static constexpr i64 kNoMagnitudes[kLanes] = {};
   const i64* magnitudes = constants.magnitudes ? tile.sums.totals + at : kNoMagnitudes;
   const Scale scale = tile.rows[row];
   const i64 first = column % kTaskColumns;
@@ -98,6 +98,43 @@ void decode_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
     s.doubtful[l] |= !certified<goal>(constants.tolerance, x.high[l], x.low[l], error, size, by);
     s.high[part][l] = to_bits(scaled(x.high[l], by));
     if (goal == kDoubleDouble) s.low[part][l] = to_bits(scaled(x.low[l], by));
+  }
+}
+
+template <int Parts>
+void decode_fused(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
+  if (part) return;  // each part needs both
+  const Constants& constants = tile.constants;
+  const Addend addend = tile.result.addend;
+  const i64 at = row * tile.sums.columns + column, first = column % kTaskColumns;
+  alignas(64) Wholes<kLanes> x[Parts];
+  alignas(64) u64 addends[2][Parts][kLanes] = {};
+  for (part = 0; part < Parts; ++part) {
+    s.residues.load(constants, part, tile.sums.residues + at, tile.sums.stride);
+    rebuild<kLanes, const Residues&>(constants, part, s.residues, x[part]);
+    for (int layer = 0; addend.data && layer < 1 + (addend.low != 0); ++layer) {
+      const u64* c = addend.data + row * addend.stride + column * Parts + layer * addend.low + part;
+      for (i64 l = 0; l < lesser<i64>(kLanes, tile.result.columns - column); ++l)
+        addends[layer][part][l] = c[l * Parts];
+    }
+  }
+  const i64* magnitudes = constants.magnitudes ? tile.sums.totals + at : kNoMagnitudes;
+  const Scale scale = tile.rows[row];
+  const double tolerance = constants.tolerance;
+  OZ_LANES
+  for (int l = 0; l < kLanes; ++l) {
+    const i64 j = first + l, by = -scale.shift - s.shift[j];
+    const double moved = rounding_bound(scale.moved, scale.norm, s.moved[j], s.norm[j]);
+    const double size = to_double(magnitudes[l]) * scale.step * s.step[j];
+    Triple p[Parts];
+    double c[2][Parts], out[Parts];
+    OZ_UNROLL
+    for (int i = 0; i < Parts; ++i) {
+      p[i] = unscaled(x[i], l, moved, by);
+      c[0][i] = from_bits(addends[0][i][l]), c[1][i] = from_bits(addends[1][i][l]);
+    }
+    s.doubtful[l] = !certified_fused(addend.alpha, addend.beta, tolerance, p, c, size, by, out);
+    s.high[0][l] = to_bits(out[0]), s.high[Parts - 1][l] = to_bits(out[Parts - 1]);
   }
 }
 
@@ -120,7 +157,8 @@ void interleave(const u64 (&from)[2][kLanes], i64 parts, i64 count, u64* to) {
 i64 reconstruct_block(const Tile& tile, i64 row0, i64 column0, Scratch& s) {
   const Result& result = tile.result;
   const i64 parts = tile.constants.parts, column1 = lesser(column0 + kTaskColumns, result.columns);
-  const auto decode = tile.constants.slices                  ? sum_part
+  const auto decode = tile.constants.slices    ? sum_part
+                      : result.addend.is_fused ? (parts == 1 ? decode_fused<1> : decode_fused<2>)
                       : tile.constants.goal == kNearest      ? decode_part<kNearest>
                       : tile.constants.goal == kDoubleDouble ? decode_part<kDoubleDouble>
                                                              : decode_part<kTolerance>;

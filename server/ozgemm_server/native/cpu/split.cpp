@@ -12,12 +12,11 @@ namespace {
 constexpr int kStrip = 4 * kPanelColumns, kStrips = 8;
 
 template <int Parts, bool Columns>
-struct Block {
+struct Strips {
   static constexpr i64 kLines = Columns ? kPanelColumns : kStrips;
   static constexpr i64 kDepth = kStrip * kStrips / kLines;
 
   alignas(64) u64 x[kStrips][Parts][kStrip];
-  alignas(64) i32 shift[kStrip], step_shift[kStrip];
 
   OZ_FN u64& at(i64 line, i64 d, int part) {
     return Columns ? x[d >> 2][part][4 * line + (d & 3)] : x[line][part][d];
@@ -61,6 +60,15 @@ struct Block {
         for (i64 line = 0; line < lines; ++line) copy(from[line] + d * depth_stride, sign, line, d);
     }
   }
+};
+
+template <int Parts, bool Columns>
+struct Block {
+  static constexpr i64 kLines = Strips<Parts, Columns>::kLines,
+                       kDepth = Strips<Parts, Columns>::kDepth;
+
+  Strips<Parts, Columns> high, low;
+  alignas(64) i32 shift[kStrip], step_shift[kStrip];
 
   void load_scales(const Scale* scales, i64 count, i64 line0) {
     for (int l = 0; l < kStrip; ++l) {
@@ -71,7 +79,8 @@ struct Block {
 
   void split(const Lines& source, const Scale* scales, const Constants& constants,
              const Planes& planes, i64 line0, i64 d0) {
-    gather(source, line0, d0);
+    high.gather(source, line0, d0);
+    if (Lines lows = source; source.low) lows.data += source.low, low.gather(lows, line0, d0);
     const i64 band = d0 / kBand * kBand, stride = planes.stride;
     const i64 length = Columns ? kStrip : lesser<i64>(kStrip, planes.depth - d0);
     const u8 bias = Columns ? kBias : 0;
@@ -80,13 +89,14 @@ struct Block {
       if (!Columns || strip == 0) load_scales(scales, source.count, line0 + strip);
       i8* out = Columns ? band_at(planes, 0, band, line0) + (d0 - band + 4 * strip) * kPanelColumns
                         : band_at(planes, 0, band, line0 + strip) + (d0 - band);
-      encode(constants, x[strip], shift, step_shift, [=](int plane, const i8(&bytes)[kStrip]) {
-        for (i64 piece = 0; piece < length; piece += kDepthMultiple) {
-          OZ_LANES
-          for (i64 l = 0; l < kDepthMultiple; ++l)
-            out[plane * stride + piece + l] = i8(bytes[piece + l] ^ bias);
-        }
-      });
+      encode(constants, high.x[strip], low.x[strip], source.low != 0, shift, step_shift,
+             [=](int plane, const i8(&bytes)[kStrip]) {
+               for (i64 piece = 0; piece < length; piece += kDepthMultiple) {
+                 OZ_LANES
+                 for (i64 l = 0; l < kDepthMultiple; ++l)
+                   out[plane * stride + piece + l] = i8(bytes[piece + l] ^ bias);
+               }
+             });
     }
   }
 };

@@ -14,7 +14,7 @@ OZ_FN void split(const Lines& stack, const Scale* scales, const Constants& const
   if (matrix >= stack.matrices) return;
   const Lines x = stack.matrix(matrix);
   const Scale& scale = scales[matrix * x.count + lesser(line, x.count - 1)];
-  u64 value[Parts][4];
+  u64 value[Parts][4], low[Parts][4];
   i32 shift[4], step_shift[4];
   OZ_UNROLL
   for (int l = 0; l < 4; ++l) {
@@ -22,12 +22,14 @@ OZ_FN void split(const Lines& stack, const Scale* scales, const Constants& const
     OZ_UNROLL
     for (int part = 0; part < Parts; ++part) {
       const bool is_there = line < x.count && d + l < x.depth;
-      value[part][l] = is_there ? x.at(line, d + l)[part] ^ (part ? x.imaginary_sign() : 0) : 0;
+      const u64 sign = part ? x.imaginary_sign() : 0;
+      value[part][l] = is_there ? x.at(line, d + l)[part] ^ sign : 0;
+      low[part][l] = is_there && x.low ? x.at(line, d + l)[x.low + part] ^ sign : 0;
     }
   }
   i8* out = planes.matrix(matrix).data + line * planes.depth + start + d;
   const i64 stride = planes.stride;
-  encode(constants, value, shift, step_shift, [=](int plane, const i8(&bytes)[4]) {
+  encode(constants, value, low, x.low != 0, shift, step_shift, [=](int plane, const i8(&bytes)[4]) {
     *reinterpret_cast<FourBytes*>(out + plane * stride) = pack(bytes);
   });
 }

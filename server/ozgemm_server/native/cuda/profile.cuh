@@ -28,9 +28,9 @@ struct Share {
   }
 
   template <class Visit>
-  OZ_FN void each_word(Visit visit) const {
+  OZ_FN void each_word(Visit visit, i64 offset = 0) const {
     for (i64 i = 0; i < count; ++i)
-      for (i64 part = 0; part < parts; ++part) visit(first[i * stride + part]);
+      for (i64 part = 0; part < parts; ++part) visit(first[offset + i * stride + part]);
   }
 };
 
@@ -43,6 +43,7 @@ extern "C" __global__ void profile_extremes(Lines x, Profile* out) {
     nonzeros += unsigned_bits(word) != 0;
   });
   if (nonzeros == 0) return;
+  if (x.low) share.each_word([&](u64 word) { finest = greater(finest, fineness(word)); }, x.low);
   atomicMax(&out[share.line].largest, largest);
   atomicMax(&out[share.line].fineness, finest);
   atomicAdd(&out[share.line].nonzeros, nonzeros);

@@ -41,47 +41,107 @@ OZ_FN bool is_certified(const Constants& constants, double high, double low, dou
   return certified<kDoubleDouble>(constants.tolerance, high, low, error, size, by);
 }
 
-// Writes the entries that it can certify, and lists the others by their places in the tile.
+// This thread's four entries.
+struct Four {
+  const Constants& constants;
+  i64 matrix, i, j;
+  Sums sums;
+  Result result;
+  const Scale *row, *columns;
+
+  OZ_FN Four(const Constants& scheme, const Sums& stack_sums, const Scale* all_rows,
+             const Scale* all_columns, const Result& stack)
+      : constants(scheme), matrix(thread_index()) {
+    j = 4 * take_digit(matrix, (stack.columns + 3) / 4), i = take_digit(matrix, stack.rows);
+    sums = stack_sums.matrix(matrix), result = stack.matrix(matrix);
+    row = all_rows + matrix * result.rows + i, columns = all_columns + matrix * result.columns + j;
+  }
+
+  OZ_FN i64 at() const { return i * sums.columns + j; }
+  OZ_FN i64 place(int l, i64 stride) const { return i * stride + (j + l) * constants.parts; }
+  OZ_FN i64 by(int l) const { return -i64(row->shift) - columns[l].shift; }
+  OZ_FN double moved(int l) const {
+    return rounding_bound(row->moved, row->norm, columns[l].moved, columns[l].norm);
+  }
+  OZ_FN double size(int l) const {
+    return to_double(constants.magnitudes ? sums.totals[at() + l] : 0) * row->step *
+           columns[l].step;
+  }
+  OZ_FN void rebuild_part(int part, Wholes<4>& x) const {
+    rebuild(constants, part, Weigher{constants, part, sums.residues + at(), sums.stride}, x);
+  }
+
+  // Lists entries by their places in the tile.
+  OZ_FN void list(u32 unsure, u32* doubtful, u64* doubtful_count) const {
+    for (int l = 0; unsure >> l; ++l)
+      if (unsure >> l & 1)
+        doubtful[atomicAdd(doubtful_count, 1ull)] =
+            u32((matrix * result.rows + i) * result.columns + j + l);
+  }
+};
+
+// Writes the entries that it can certify, and lists the others.
 extern "C" __global__ void reconstruct(const Constants* __restrict__ scheme, Sums stack_sums,
                                        const Scale* __restrict__ rows,
                                        const Scale* __restrict__ columns, Result stack,
                                        u32* doubtful, u64* doubtful_count) {
-  i64 matrix = thread_index();
-  const i64 j = 4 * take_digit(matrix, (stack.columns + 3) / 4), i = take_digit(matrix, stack.rows);
-  if (matrix >= stack.matrices) return;
   const Constants& constants = *scheme;
-  const Sums sums = stack_sums.matrix(matrix);
-  const Result result = stack.matrix(matrix);
-  const Scale row = rows[matrix * result.rows + i];
-  const i64 at = i * sums.columns + j;
+  const Four f(constants, stack_sums, rows, columns, stack);
+  if (f.matrix >= stack.matrices) return;
   u32 unsure = 0;
   for (int part = 0; part < constants.parts; ++part) {
     Wholes<4> x;
-    if (!constants.slices)
-      rebuild(constants, part, Weigher{constants, part, sums.residues + at, sums.stride}, x);
+    if (!constants.slices) f.rebuild_part(part, x);
     OZ_UNROLL
     for (int l = 0; l < 4; ++l) {
-      if (j + l >= result.columns) break;
-      const Scale& column = columns[matrix * result.columns + j + l];
-      const i64 place = i * result.stride + (j + l) * constants.parts + part;
+      if (f.j + l >= f.result.columns) break;
+      const i64 place = f.place(l, f.result.stride) + part, stride = f.sums.stride;
       if (constants.slices) {
-        const i64* levels = sums.totals + part * sums.stride + at + l;
-        const u64 sum = sum_levels(constants, levels, constants.parts * sums.stride, row, column);
-        result.high[place] = sum, unsure |= (sum == kDoubtful) << l;
+        const i64* levels = f.sums.totals + part * stride + f.at() + l;
+        const u64 sum =
+            sum_levels(constants, levels, constants.parts * stride, *f.row, f.columns[l]);
+        f.result.high[place] = sum, unsure |= (sum == kDoubtful) << l;
         continue;
       }
-      const i64 by = -i64(row.shift) - column.shift;
-      const double error =
-          rounding_bound(row.moved, row.norm, column.moved, column.norm) + x.lost[l];
-      const double size =
-          to_double(constants.magnitudes ? sums.totals[at + l] : 0) * row.step * column.step;
-      unsure |= !is_certified(constants, x.high[l], x.low[l], error, size, by) << l;
-      result.high[place] = to_bits(scaled(x.high[l], by));
-      if (result.low) result.low[place] = to_bits(scaled(x.low[l], by));
+      const double error = f.moved(l) + x.lost[l];
+      unsure |= !is_certified(constants, x.high[l], x.low[l], error, f.size(l), f.by(l)) << l;
+      f.result.high[place] = to_bits(scaled(x.high[l], f.by(l)));
+      if (f.result.low) f.result.low[place] = to_bits(scaled(x.low[l], f.by(l)));
     }
   }
-  for (int l = 0; unsure >> l; ++l)
-    if (unsure >> l & 1)
-      doubtful[atomicAdd(doubtful_count, 1ull)] =
-          u32((matrix * result.rows + i) * result.columns + j + l);
+  f.list(unsure, doubtful, doubtful_count);
+}
+
+template <int Parts>
+OZ_FN u32 fuse_four(const Four& f) {
+  const Addend& addend = f.result.addend;
+  Wholes<4> x[Parts];
+  for (int part = 0; part < Parts; ++part) f.rebuild_part(part, x[part]);
+  u32 unsure = 0;
+  for (int l = 0; l < 4 && f.j + l < f.result.columns; ++l) {
+    Triple p[Parts];
+    double c[2][Parts], out[Parts];
+    OZ_UNROLL
+    for (int part = 0; part < Parts; ++part) {
+      p[part] = unscaled(x[part], l, f.moved(l), f.by(l));
+      c[0][part] = from_bits(addend.load(f.place(l, addend.stride) + part, 0));
+      c[1][part] = from_bits(addend.load(f.place(l, addend.stride) + part, 1));
+    }
+    unsure |= !certified_fused(addend.alpha, addend.beta, f.constants.tolerance, p, c, f.size(l),
+                               f.by(l), out)
+              << l;
+    OZ_UNROLL
+    for (int part = 0; part < Parts; ++part)
+      f.result.high[f.place(l, f.result.stride) + part] = to_bits(out[part]);
+  }
+  return unsure;
+}
+
+extern "C" __global__ void reconstruct_fused(const Constants* __restrict__ scheme, Sums stack_sums,
+                                             const Scale* __restrict__ rows,
+                                             const Scale* __restrict__ columns, Result stack,
+                                             u32* doubtful, u64* doubtful_count) {
+  const Four f(*scheme, stack_sums, rows, columns, stack);
+  if (f.matrix < stack.matrices)
+    f.list(scheme->parts == 1 ? fuse_four<1>(f) : fuse_four<2>(f), doubtful, doubtful_count);
 }

@@ -82,3 +82,23 @@ extern "C" __global__ void finish_merged(i64 parts, Batch batch, Result result) 
   finish(sum, merged.flags & Merged::kHasTerms, Entry(batch, index, result), parts, part, batch,
          result);
 }
+
+extern "C" __global__ void finish_fused(i64 parts, Batch batch, Result stack) {
+  i64 index = thread_index();
+  const i64 part = take_digit(index, parts);
+  if (index >= batch.count) return;
+  Limbs p[2];
+  u64 flags = 0;
+  for (int half = 0; half < 2; ++half) {
+    const Merged& merged = batch.merged[index * parts + half % parts];
+    flags |= merged.flags;
+    p[half] = {reinterpret_cast<const i64*>(merged.limb), 0, ExactSum::kLimbs,
+               u32(merged.flags & ExactSum::kInvalid)};
+  }
+  const Entry e(batch, index, stack);
+  const Result result = stack.matrix(e.matrix);
+  const i64 at = e.row * result.addend.stride + e.column * parts;
+  result.high[e.row * result.stride + e.column * parts + part] =
+      fuse_exactly(result.addend, at, p, int(parts), int(part));
+  if (part == 0 && flags >= Merged::kHasTerms) atomicAdd(batch.repaired, 1ull);
+}

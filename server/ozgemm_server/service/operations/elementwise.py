@@ -20,7 +20,7 @@ from ozgemm_server.service.headers import (
     checked_shape,
     read_operand,
 )
-from ozgemm_server.service.operations.inputs import Input, bind_all, copies_of, uploads_of
+from ozgemm_server.service.operations.inputs import Binding, Input
 from ozgemm_server.service.operations.interface import Borrow, Computation
 
 _WORD_EFFORT = 64
@@ -42,8 +42,10 @@ class Elementwise(Computation):
             raise BadRequestError(f"the shapes {shapes} do not broadcast") from None
         dtype = wire.COMPLEX if any(x.dtype.kind == "c" for x in sources.values()) else wire.REAL
         self._inputs = [Input(x, name, borrow) for name, x in sources.items()]
-        self.uploads, self.outputs = uploads_of(self._inputs), [Layout(self._shape, dtype)]
-        self.made, self.keep = self.outputs + copies_of(self._inputs), message.keep
+        self.uploads = [layout for x in self._inputs for layout in x.uploads]
+        self.outputs = [Layout(self._shape, dtype)]
+        self.made = self.outputs + [layout for x in self._inputs for layout in x.copies]
+        self.keep = message.keep
         self.effort = prod(self._shape) * dtype.itemsize // 8 * _WORD_EFFORT
         self.is_served_while_draining = self._function == Function.COPY and not self.keep
 
@@ -51,9 +53,8 @@ class Elementwise(Computation):
         self, device: Device, uploaded: list[wire.Array], made: list[wire.Array], watch: Watch
     ) -> Work:
         work = Work()
-        operands = bind_all(
-            self._inputs, uploaded, made[1:], lambda x: apply(device, x, watch, work)
-        )
+        binding = Binding(uploaded, made[1:], lambda x: apply(device, x, watch, work))
+        operands = [x.bind(binding) for x in self._inputs]
         inputs = [np.broadcast_to(x.lines, self._shape) for x in operands]
         formula = Formula(self._function, inputs, made[0], [x.conjugate for x in operands])
         apply(device, formula, watch, work)

@@ -1,7 +1,7 @@
 """An operation's operands: uploaded or resident, and as they lie or copied into a better order."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,73 +28,90 @@ def _lies_as_matrices(view: View) -> bool:
     return near == view.parts and length * near <= far <= LARGEST_DIMENSION
 
 
+def _check_fit(source: Source, name: str, array: Array) -> None:
+    if not source.view:
+        if (array.size, array.dtype) != (source.size, source.dtype):
+            raise BadRequestError(f"{name} does not have the size and type of its resident array")
+    elif 8 * source.view.span()[1] > array.nbytes or source.dtype.itemsize > array.itemsize:
+        raise BadRequestError(f"the view of {name} reaches outside its array")
+
+
+class Needs(NamedTuple):
+    dtype: np.dtype[Any]
+    may_conjugate: bool
+    takes_low: bool
+    is_row_major: bool = False
+
+
+class Binding:
+    """What an operation's inputs take their arrays from, in turn."""
+
+    def __init__(
+        self, uploaded: list[Array], copies: list[Array], run: Callable[[Formula], None]
+    ) -> None:
+        self.uploaded, self.copies, self.run = iter(uploaded), iter(copies), run
+
+
 class Input:
     def __init__(self, source: Source, name: str, borrow: Borrow) -> None:
         self._source, self._stored = source, borrow(source.handle) if source.handle else None
         self._view = source.view and source.view.reshaped(source.stored_shape)
-        self.copy: Layout | None = None
-        self._copy_conjugates = False
-        if source.view and not self._view:
-            self.copy = Layout(source.stored_shape, source.dtype)
-        if not self._stored:
-            return
-        array = self._stored.array
-        if not source.view:
-            if (array.size, array.dtype) != (source.size, source.dtype):
-                raise BadRequestError(
-                    f"{name} does not have the size and type of its resident array"
-                )
-        elif 8 * source.view.span()[1] > array.nbytes or source.dtype.itemsize > array.itemsize:
-            raise BadRequestError(f"the view of {name} reaches outside its array")
+        self.uploads = [] if self._stored else [source.layout]
+        self._packed = (
+            Layout(source.stored_shape, source.dtype) if source.view and not self._view else None
+        )
+        if self._stored:
+            _check_fit(source, name, self._stored.array)
 
     @property
-    def upload(self) -> Layout | None:
-        return None if self._stored else self._source.layout
+    def copies(self) -> list[Layout]:
+        return [self._packed] if self._packed else []
 
-    def prepare_for_product(self, dtype: np.dtype[Any], may_conjugate: bool) -> None:
-        source = self._source
-        self._copy_conjugates = source.is_conjugated and not may_conjugate
-        is_irregular = source.view and not (self._view and _lies_as_matrices(self._view))
-        if is_irregular or self._copy_conjugates or source.dtype != dtype:
-            self.copy = Layout(source.stored_shape, dtype)
-
-    def bind(
-        self, uploaded: Iterator[Array], copies: Iterator[Array]
-    ) -> tuple[Operand, Formula | None]:
-        """Its elements in the operation's shape, and the step that must first fill them in."""
-        source, stored, formula, memo = self._source, self._stored, None, None
-        base = stored.array if stored else next(uploaded)
-        view = source.view if self.copy else self._view
+    def bind(self, binding: Binding) -> Operand:
+        """In the operation's shape."""
+        source, stored, memo = self._source, self._stored, None
+        base = stored.array if stored else next(binding.uploaded)
+        view = source.view if self._packed else self._view
         array = view.of(base) if view else base.reshape(source.stored_shape)
-        if self.copy:
-            copy = next(copies)
-            conjugates = [self._copy_conjugates]
-            formula = Formula(Function.COPY, [array], copy.reshape(array.shape), conjugates)
-            array = copy
+        if self._packed:
+            packed = next(binding.copies)
+            binding.run(Formula(Function.COPY, [array], packed.reshape(array.shape)))
+            array = packed
         elif stored:
             memo = stored.memo_for(array)
-        lines = array.swapaxes(-1, -2) if source.is_swapped else array
-        return Operand(lines, source.is_conjugated != self._copy_conjugates, memo), formula
+        return Operand(array.mT if source.is_swapped else array, source.is_conjugated, memo)
 
 
-def bind_all(
-    inputs: Sequence[Input],
-    uploaded: list[Array],
-    copies: list[Array],
-    run: Callable[[Formula], None],
-) -> list[Operand]:
-    arrived, unused, operands = iter(uploaded), iter(copies), []
-    for x in inputs:
-        operand, formula = x.bind(arrived, unused)
-        if formula:
-            run(formula)
-        operands.append(operand)
-    return operands
+class ProductInput:
+    """One that is typed and laid out as the engine needs."""
 
+    def __init__(self, source: Source, name: str, borrow: Borrow, needs: Needs) -> None:
+        self._inputs = [Input(x, name, borrow) for x in (source, source.low) if x]
+        self._is_swapped = source.is_swapped and not needs.is_row_major
+        view = source.view and source.view.reshaped(source.stored_shape)
+        is_unfit = (
+            source.dtype != needs.dtype
+            or (source.is_conjugated and not needs.may_conjugate)
+            or (needs.is_row_major and (source.is_swapped or (view and not view.is_packed())))
+            or (view and not _lies_as_matrices(view))
+        )
+        # A double-double is made anew, so that its high words are its sums rounded.
+        self._functions = [Function.COPY] if is_unfit else []
+        if source.low:
+            self._functions = [Function.ADD, Function.SUM_ERROR][: 1 + needs.takes_low]
+        shape = source.stored_shape if self._is_swapped else source.shape
+        self.uploads = [layout for x in self._inputs for layout in x.uploads]
+        self.copies = [layout for x in self._inputs for layout in x.copies]
+        self.copies += [Layout(shape, needs.dtype)] * len(self._functions)
 
-def uploads_of(inputs: Sequence[Input]) -> list[Layout]:
-    return [x.upload for x in inputs if x.upload]
-
-
-def copies_of(inputs: Sequence[Input]) -> list[Layout]:
-    return [x.copy for x in inputs if x.copy]
+    def bind(self, binding: Binding) -> Operand:
+        operands = [x.bind(binding) for x in self._inputs]
+        if not self._functions:
+            return operands[0]
+        inputs = [x.lines.mT if self._is_swapped else x.lines for x in operands]
+        layers = []
+        for function in self._functions:
+            made = next(binding.copies)
+            binding.run(Formula(function, inputs, made, [x.conjugate for x in operands]))
+            layers.append(made.mT if self._is_swapped else made)
+        return Operand(layers[0], low=layers[1] if layers[1:] else None)

@@ -10,7 +10,7 @@ from ozgemm.protocol import hints, wire
 from ozgemm.protocol.shapes import Shape, product_shape
 from ozgemm.v1 import gemm_pb2 as pb
 from ozgemm_server.engine import modes
-from ozgemm_server.service.headers import BadRequestError, Source, checked_shape, read_operand
+from ozgemm_server.service.headers import BadRequestError, Source, checked_shape, read_double_double
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,13 @@ class Multiplication:
     alpha: complex
     beta: complex
     keep: bool
+    is_fused: bool
 
 
 def _read_mode(request: pb.Multiply) -> modes.Mode:
     try:
+        if request.fused:
+            hints.check_fusion(request)
         match request.WhichOneof("accuracy"):
             case "tolerance":
                 return modes.Guaranteed(tolerance=hints.checked_tolerance(request.tolerance))
@@ -62,22 +65,27 @@ def _read_multiply(request: pb.Multiply) -> Multiplication:
     beta = complex(request.beta.real, request.beta.imaginary) if request.HasField("beta") else 0
     if mode is modes.DOUBLE_DOUBLE and (alpha != 1 or beta != 0):
         raise BadRequestError("a double-double product takes no alpha or beta")
-    a, b = read_operand(request.a, "a"), read_operand(request.b, "b")
+    a, b = read_double_double(request.a, "a"), read_double_double(request.b, "b")
     try:
         shape = checked_shape(product_shape(a.shape, b.shape), "the product")
     except ValueError as error:
         raise BadRequestError(f"cannot multiply {a.shape} by {b.shape}: {error}") from None
     sources = {"a": a, "b": b} if alpha else {}
     if beta:
-        c = sources["c"] = read_operand(request.c, "c")
+        c = sources["c"] = read_double_double(request.c, "c")
         if c.shape != shape:
             raise BadRequestError(f"c has shape {c.shape}, but the product has shape {shape}")
         if request.c.transpose == pb.TRANSPOSE_CONJUGATE and c.dtype.kind == "c":
             raise BadRequestError("c cannot be conjugated")
+    if (a.low or b.low) and a.shape[-1] > (most := wire.LONGEST_DOUBLE_DOUBLE_SUM):
+        raise BadRequestError(f"with double-doubles, the limit on the inner dimension is {most}")
     is_complex = request.complex_result or any(
-        x.dtype.kind == "c" for x in (a, b, *sources.values())
+        y.dtype.kind == "c" for x in (a, b, *sources.values()) for y in (x, x.low or x)
     )
     if not is_complex and (alpha.imag or beta.imag):
         raise BadRequestError("alpha and beta must be real for a real product")
     dtype = wire.COMPLEX if is_complex else wire.REAL
-    return Multiplication(sources, shape, a.shape[-1], dtype, mode, alpha, beta, request.keep)
+    is_fused = request.fused and (alpha != 1 or beta != 0)
+    return Multiplication(
+        sources, shape, a.shape[-1], dtype, mode, alpha, beta, request.keep, is_fused
+    )

@@ -11,7 +11,7 @@ from ozgemm_server.engine import modes
 from ozgemm_server.engine.gemm import Gemm, apply, effort, host_overhead, run_gemm
 from ozgemm_server.engine.product import Work
 from ozgemm_server.scheduling.buffers import Layout
-from ozgemm_server.service.operations.inputs import Input, bind_all, copies_of, uploads_of
+from ozgemm_server.service.operations.inputs import Binding, Input, Needs, ProductInput
 from ozgemm_server.service.operations.interface import Borrow, Computation
 from ozgemm_server.service.operations.multiplication import read_multiply
 
@@ -21,18 +21,25 @@ class Multiply(Computation):
 
     def __init__(self, message: pb.Multiply, borrow: Borrow) -> None:
         product = self._product = read_multiply(message)
-        self._inputs = {name: Input(x, name, borrow) for name, x in product.sources.items()}
-        for name, x in self._inputs.items():
-            if name != "c":
-                x.prepare_for_product(product.dtype, not isinstance(product.mode, modes.Native))
-        inputs = list(self._inputs.values())
-        count = 2 if product.mode is modes.DOUBLE_DOUBLE else 1
-        self.uploads, self.outputs = (
-            uploads_of(inputs),
-            [Layout(product.shape, product.dtype)] * count,
+        is_native, is_guaranteed = (
+            isinstance(product.mode, x) for x in (modes.Native, modes.Guaranteed)
         )
-        self.made = self.outputs + copies_of(inputs)
-        self.keep, self.rereads_outputs = product.keep, product.alpha != 1 or product.beta != 0
+        of_factors, of_c = (
+            Needs(product.dtype, not is_native, is_guaranteed),
+            Needs(product.dtype, False, product.is_fused, True),
+        )
+        self._inputs: dict[str, Input | ProductInput] = {
+            name: Input(x, name, borrow)
+            if name == "c" and not (product.is_fused or x.low)
+            else ProductInput(x, name, borrow, of_c if name == "c" else of_factors)
+            for name, x in product.sources.items()
+        }
+        count = 2 if product.mode is modes.DOUBLE_DOUBLE else 1
+        self.uploads = [layout for x in self._inputs.values() for layout in x.uploads]
+        self.outputs = [Layout(product.shape, product.dtype)] * count
+        self.made = self.outputs + [layout for x in self._inputs.values() for layout in x.copies]
+        self.keep = product.keep
+        self.rereads_outputs = (product.alpha != 1 or product.beta != 0) and not product.is_fused
         *stack, m, n = product.shape
         if product.alpha and (entries := prod(product.shape)):
             self.scratch_bytes += host_overhead(prod(stack), m, n, product.depth, product.mode)
@@ -44,16 +51,12 @@ class Multiply(Computation):
         self, device: Device, uploaded: list[Array], made: list[Array], watch: Watch
     ) -> Work:
         product, work, count = self._product, Work(), len(self.outputs)
-        bound = bind_all(
-            list(self._inputs.values()),
-            uploaded,
-            made[count:],
-            lambda x: apply(device, x, watch, work),
-        )
-        a, b, c = map(dict(zip(self._inputs, bound, strict=True)).get, "abc")
+        binding = Binding(uploaded, made[count:], lambda x: apply(device, x, watch, work))
+        a, b, c = map({name: x.bind(binding) for name, x in self._inputs.items()}.get, "abc")
         if b:  # the engine takes it by its columns
-            b = Operand(b.lines.swapaxes(-1, -2), b.conjugate, b.memo)
-        gemm = Gemm(a, b, Output(*made[:count]), product.mode, product.alpha, product.beta, c)
+            b = Operand(b.lines.mT, b.conjugate, b.memo, low=None if b.low is None else b.low.mT)
+        out = Output(made[0], made[1] if count == 2 else None)
+        gemm = Gemm(a, b, out, product.mode, product.alpha, product.beta, c, product.is_fused)
         return run_gemm(device, gemm, watch, work)
 
     def log_fields(self) -> dict[str, Any]:
@@ -63,4 +66,5 @@ class Multiply(Computation):
             "k": product.depth,
             "complex": product.dtype.kind == "c",
             "mode": product.mode,
+            "fused": product.is_fused or None,
         }

@@ -1,0 +1,58 @@
+// A BLAS call, in one form for every routine. interception.py is the other end of the socket.
+#pragma once
+#include <stdbool.h>
+#include <stdint.h>
+
+enum Routine {
+  kGemm,
+  kGemmt,
+  kBatch,
+  kGemv,
+  kSymm,
+  kHemm,
+  kSyrk,
+  kHerk,
+  kSyr2k,
+  kHer2k,
+  kTrmm,
+  kTrsm,
+  kRoutines
+};
+enum Reason { kSmall, kEmpty, kInvalidCall, kNotServed, kReasons };
+
+// Options are numbered from 0 in the order of BLAS's own lists, and are -1 if they are not valid.
+enum { kRowMajor, kColumnMajor };
+enum { kPlain, kTransposed, kConjugated };
+enum { kUpper, kLower, kWhole };
+
+typedef struct {
+  int64_t rows, columns;  // before any transpose
+  int64_t transpose, triangle, is_unit;
+} Form;
+
+typedef struct {
+  Form form;
+  const void* data;
+  int64_t stride;  // between its rows or columns, in elements
+  bool is_vector;
+  // Where the matrices of a batch are.
+  const void* const* each;
+  int64_t step;
+} Matrix;
+
+typedef struct {
+  int64_t routine, parts, order, count, is_right;
+  int64_t m, n, k;
+  const double *alpha, *beta;
+  Matrix a, b, c;
+} Call;
+
+// Returns false, having counted it, for a call that the program's own BLAS should take.
+bool serve(const Call* call);
+void count_native(enum Routine routine, int64_t parts, enum Reason reason);
+
+// While it is set, calls left native are not counted: a CBLAS routine often calls the Fortran one.
+extern _Thread_local bool is_forwarding;
+
+void* own_blas(const char* name, void** remembered);
+_Noreturn void stop(const char* reason);

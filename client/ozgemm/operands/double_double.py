@@ -1,0 +1,54 @@
+"""Numbers that take two float64s."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ozgemm.protocol.wire import COMPLEX, REAL, Array
+
+
+@dataclass(frozen=True, eq=False)
+class DoubleDouble:
+    """An operand whose value is exactly high + low: two arrays, or residents, of one shape.
+
+    `DoubleDouble(*oz.matmul_dd(a, b))` carries one product's precision into the next.
+    """
+
+    high: Any
+    low: Any
+
+    def __post_init__(self) -> None:
+        if (shapes := (np.shape(self.high), np.shape(self.low)))[0] != shapes[1]:
+            raise ValueError("high has shape {}, but low has shape {}".format(*shapes))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(np.shape(self.high))
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "a DoubleDouble is an operand of products; high + low rounds it to an array"
+        )
+
+
+def is_long_double(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "fc" and dtype.itemsize > (16 if dtype.kind == "c" else 8)
+
+
+def split_long_double(array: Array, name: str) -> tuple[Array, Array]:
+    dtype = COMPLEX if array.dtype.kind == "c" else REAL
+    high, low = np.empty_like(array, dtype), np.zeros_like(array, dtype)
+    for part in (np.real, np.imag)[: dtype.itemsize // 8]:
+        whole, first, second = (np.asarray(part(x)) for x in (array, high, low))
+        is_finite = np.isfinite(whole)
+        with np.errstate(all="ignore"):
+            first[...] = whole
+            np.subtract(whole, first, out=second, where=is_finite, casting="same_kind")
+            is_lost = is_finite & (first.astype(whole.dtype) + second != whole)
+        if is_lost.any():
+            raise TypeError(
+                f"{name} holds the long double {whole[is_lost][0]!s}, which two float64s cannot "
+                "hold exactly; convert it with .astype(float) if rounding is acceptable"
+            )
+    return high, low
