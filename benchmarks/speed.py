@@ -1,4 +1,4 @@
-"""The CPU device against NumPy and against its own bare INT8 kernel, in interleaved runs.
+"""The CPU device against NumPy and a cheaper method, and on structured matrices, interleaved.
 
 Real matrices are measured with `ozgemm bench FILE`.
 """
@@ -6,6 +6,7 @@ Real matrices are measured with `ozgemm bench FILE`.
 import argparse
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -15,117 +16,145 @@ import numpy as np
 from measuring import figure, interleaved, print_table, ratio, seconds
 from ozgemm import OzClient, Report
 from ozgemm.cli.bench import SETTLE_SECONDS
-from ozgemm.reference.matrices import span_everywhere, spread
-from ozgemm_server.devices.cpu import CpuDevice
-from ozgemm_server.devices.watch import Watch
-from ozgemm_server.scheduling.machine import usable_processors
+from ozgemm.reference.exact import ExactProduct, some_entries
+from ozgemm.reference.matrices import span_everywhere, spread, structured
 
-Variants = dict[str, tuple[OzClient, dict[str, Any]]]
+HEADER = (
+    "Work",
+    "Seconds",
+    "Against NumPy",
+    "Against the baseline",
+    "INT8 products",
+    "As 16-bit",
+    "Repaired",
+)
 
 
-def bare_rate(device: CpuDevice) -> float:
-    """INT8 operations a second, with every thread on data that stays in cache."""
-    start = time.perf_counter()
-    return device.run("oz_exercise_kernel", Watch(), 32 * device.threads) / (
-        time.perf_counter() - start
+def three_gemms(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Each line is split on a grid so coarse that the leading product is exact. No guarantee."""
+    room = 2.0 ** np.ceil((53 + np.log2(len(b))) / 2)
+    grids = (
+        room * 2.0 ** np.frexp(abs(x).max(axis, keepdims=True))[1] for x, axis in ((a, 1), (b, 0))
     )
+    a_top, b_top = ((x + grid) - grid for x, grid in zip((a, b), grids, strict=True))
+    return a_top @ b_top + (a_top @ (b - b_top) + (a - a_top) @ b)
 
 
-def measure(
-    a: np.ndarray, b: np.ndarray, variants: Variants, device: CpuDevice, repeats: int
-) -> list[list[Any]]:
-    out = a @ b
-    reports: dict[str, list[Report]] = {name: [] for name in variants}
-    shares: dict[str, list[float]] = {name: [] for name in variants}
+class Bench:
+    def __init__(self, clients: dict[str, OzClient], repeats: int) -> None:
+        self._clients, self._repeats = clients, repeats
 
-    def run(name: str) -> Callable[[], float]:
-        def once() -> float:
-            client, hints = variants[name]
-            time.sleep(SETTLE_SECONDS)
-            before = bare_rate(device)
-            report: Report = client.matmul(a, b, out, return_report=True, **hints)[1]
-            rate = 2 * a.size * b.shape[1] * report.int8_products / report.compute_seconds
-            reports[name].append(report)
-            shares[name].append(2 * rate / (before + bare_rate(device)))
-            return report.compute_seconds
+    def row(
+        self, name: str, a: np.ndarray, b: np.ndarray, call: str = "matmul", **hints: Any
+    ) -> list[Any]:
+        """By `compute_seconds`, or for a stack the whole call."""
+        out, reports = a @ b, dict[str, Report]()
 
-        return once
+        def run(key: str) -> Callable[[], float]:
+            def once() -> float:
+                time.sleep(SETTLE_SECONDS)
+                start = time.perf_counter()
+                reports[key] = getattr(self._clients[key], call)(a, b, return_report=True, **hints)[
+                    1
+                ]
+                return time.perf_counter() - start if a.ndim > 2 else reports[key].compute_seconds
 
-    runs = {"NumPy": lambda: seconds(lambda: np.matmul(a, b, out=out))} | {
-        name: run(name) for name in variants
-    }
-    times, first = interleaved(runs, repeats), next(iter(variants))
-    return [
-        [
+            return lambda: min(once() for _ in range(1 if out.size > 1 << 23 else 2))
+
+        numpy = {"NumPy": lambda: min(seconds(lambda: np.matmul(a, b, out=out)) for _ in range(2))}
+        times = interleaved(numpy | {key: run(key) for key in self._clients}, self._repeats)
+        against = (
+            ratio(times["ours"], times[x]) if x in times else "" for x in ("NumPy", "baseline")
+        )
+        report = reports["ours"]
+        products = report.int8_products, report.int16_products or ""
+        return [
             name,
-            median(times[name]),
-            ratio(times[name], times["NumPy"]),
-            "" if name == first else ratio(times[name], times[first]),
-            reports[name][0].int8_products,
-            f"{median(shares[name]):.0%}" if reports[name][0].int8_products else "",
-            f"{median(r.phase_seconds['multiply'] / r.compute_seconds for r in reports[name]):.0%}",
+            median(times["ours"]),
+            *against,
+            *products,
+            f"{report.repaired_entries / out.size:.1%}",
         ]
-        for name in variants
+
+
+def kernels(bench: Bench, n: int) -> list[list[Any]]:
+    rng = np.random.default_rng(0)
+
+    def pair(*shape: int, is_complex: bool = False) -> list[np.ndarray]:
+        return [spread(rng, x, 1, is_complex) for x in (shape, (*shape[:-2], shape[-1], shape[-1]))]
+
+    square, worst = pair(n, n), span_everywhere(rng, n // 4, 500)
+    return [
+        bench.row(f"dgemm {n}", *square),
+        bench.row("  exact", *square, accuracy="exact"),
+        bench.row("  accuracy=1e-8", *square, accuracy=1e-8),
+        bench.row(f"zgemm {n}", *pair(n, n, is_complex=True)),
+        bench.row(f"dgemm {n // 4}", *pair(n // 4, n // 4)),
+        bench.row(f"zgemm {16 * n}x256x256", *pair(16 * n, 256, is_complex=True)),
+        bench.row("200 of 41x41", *pair(200, 41, 41)),
+        bench.row("100 of 128x128", *pair(100, 128, 128)),
+        bench.row(f"all repaired, {n // 4}", *worst),
+        bench.row("  matmul_dd", *worst, call="matmul_dd"),
     ]
+
+
+def against_three_gemms(oz: OzClient, n: int, repeats: int) -> None:
+    rng, rows = np.random.default_rng(0), []
+    for phi in (1, 8):
+        a, b = (spread(rng, (n, n), phi) for _ in range(2))
+        exact, entries = ExactProduct(a, b), some_entries((n, n), 24, rng)
+        methods = {"NumPy": np.matmul, "three DGEMMs": three_gemms, "ozgemm": oz.matmul}
+        runs = {
+            k: lambda f=f, a=a, b=b: time.sleep(SETTLE_SECONDS) or seconds(lambda: f(a, b))
+            for k, f in methods.items()
+        }
+        times = interleaved(runs, repeats)
+        for name, method in methods.items():
+            rows.append(
+                [
+                    phi,
+                    name,
+                    ratio(times[name], times["NumPy"]),
+                    exact.worst_error(entries, method(a, b)),
+                ]
+            )
+    print_table(["φ", f"n = {n}, whole calls", "Against NumPy", "Worst error, in 2^-52 S"], rows)
 
 
 def plot(rows: list[list[Any]], title: str, path: Path) -> None:
     canvas, panel = figure(1)
     bars = panel.barh([row[0] for row in rows], [float(row[2].split()[0]) for row in rows])
-    panel.bar_label(
-        bars, [f"{row[5]} of the INT8 peak" * bool(row[5]) for row in rows], padding=3, fontsize=8
-    )
-    panel.set(
-        title=title,
-        xlabel="time, in NumPy's DGEMMs or ZGEMMs",
-        xlim=(0, 1.45 * panel.get_xlim()[1]),
-    )
+    panel.bar_label(bars, fmt="%.1f", padding=3, fontsize=8)
+    panel.set(title=title, xlabel="time, in NumPy's DGEMMs or ZGEMMs")
     panel.invert_yaxis()
     canvas.savefig(path)
 
 
 def main() -> None:
+    parts = "kernels", "cliffs", "peer"
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, action="append")
     parser.add_argument("--size", type=int, default=4096)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--plot", type=Path, default=Path("speed.png"))
-    options, rng = parser.parse_args(), np.random.default_rng(0)
-    n, device, rows = options.size, CpuDevice(1 << 20, usable_processors()), []
-
-    def pair(m: int, n: int, is_complex: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        return spread(rng, (m, n), 1, is_complex), spread(rng, (n, n), 1, is_complex)
-
-    with (
-        OzClient.local(device="cpu") as oz,
-        OzClient.local(device="cpu", device_memory="256MiB") as tight,
-    ):
-        square: Variants = {
-            f"dgemm {n}": (oz, {}),
-            "  accuracy=1e-8": (oz, {"accuracy": 1e-8}),
-            "  exact": (oz, {"accuracy": "exact"}),
-            "  splits=9": (oz, {"splits": 9}),
-            "  in 256 MiB": (tight, {}),
-        }
-        rows += measure(*pair(n, n), square, device, options.repeats)
-        for name, operands, repeats in (
-            (f"zgemm {n}", pair(n, n, True), options.repeats),
-            (f"dgemm {n // 4}", pair(n // 4, n // 4), 3 * options.repeats),
-            (f"zgemm {16 * n}x256x256", pair(16 * n, 256, True), options.repeats),
-            (f"all repaired, {n // 4}", span_everywhere(rng, n // 4, 500), 3 * options.repeats),
-        ):
-            rows += measure(*operands, {name: (oz, {})}, device, repeats)
-    print(f"{device.description}: the bare kernel runs at {bare_rate(device) / 1e9:.0f} GOPS\n")
-    header = (
-        "Work",
-        "Seconds",
-        "Against NumPy",
-        "Against the default",
-        "INT8 products",
-        "Of the peak",
-        "In multiply",
+    parser.add_argument(
+        "--baseline", metavar="ADDRESS", help="a server to compare, such as an older one"
     )
-    print_table(header, rows)
-    plot(rows, device.description, options.plot)
+    parser.add_argument("--plot", type=Path, default=Path("speed.png"))
+    options = parser.parse_args()
+    with ExitStack() as stack:
+        clients = {"ours": stack.enter_context(OzClient.local(device="cpu"))}
+        if options.baseline:
+            clients["baseline"] = stack.enter_context(OzClient(options.baseline))
+        bench, wanted = Bench(clients, options.repeats), options.only or parts
+        print(description := clients["ours"].info().devices[0].description, end="\n\n")
+        if "kernels" in wanted:
+            print_table(HEADER, rows := kernels(bench, options.size))
+            plot(rows[:-1], description, options.plot)
+        if "cliffs" in wanted:
+            pairs = structured(np.random.default_rng(0), options.size // 4)
+            print_table(HEADER, [bench.row(name, *pair) for name, pair in pairs.items()])
+        if "peer" in wanted:
+            against_three_gemms(clients["ours"], options.size // 2, options.repeats)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from ozgemm_server.devices.cpu import CpuDevice
 from ozgemm_server.devices.interface import Operand, Output
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine import gemm, modes, product
+from ozgemm_server.engine.choice import Choice
 
 AMPLE = 256 << 20
 GUARANTEED = {
@@ -39,6 +40,11 @@ def open_device(kind, budget=AMPLE, threads=2):
     return CudaDevice(find_gpus((0,))[0], budget)
 
 
+def forced(moduli):
+    """Balanced operands get a lower price, so that they are taken if they are tried."""
+    return lambda *x: Choice(int(x[1].shifts is None), moduli, x[5].goal != modes.EXACT.goal)
+
+
 def multiply(device, a, b, mode=modes.FP64, moduli=None, conjugate=(False, False), memo=None):
     """Returns the outputs and the work. With `moduli`, even a tiny product takes that many."""
     shape = (*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
@@ -48,7 +54,7 @@ def multiply(device, a, b, mode=modes.FP64, moduli=None, conjugate=(False, False
     with ExitStack() as stack:
         if moduli is not None:
             stack.enter_context(
-                mock.patch.multiple(product, THIN=0, TINY_WORK=0, choose_moduli=lambda *_: moduli)
+                mock.patch.multiple(product, THIN=0, TINY_WORK=0, choose_moduli=forced(moduli))
             )
         work = gemm.run_gemm(device, gemm.Gemm(left, right, Output(*outputs), mode), Watch())
     return outputs, work

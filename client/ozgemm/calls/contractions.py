@@ -59,7 +59,7 @@ def _combined(first: Report | None, second: Report | None) -> Report | None:
         phase_seconds={k: v + first.phase_seconds[k] for k, v in second.phase_seconds.items()},
         **{
             name: max(getattr(first, name), getattr(second, name), key=lambda x: x or 0)
-            for name in ("int8_products", "splits", "moduli", "working_bytes")
+            for name in ("int8_products", "int16_products", "splits", "moduli", "working_bytes")
         },
     )
 

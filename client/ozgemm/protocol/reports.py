@@ -14,6 +14,7 @@ class Report:
     device: str
     compute_seconds: float  # operands received to result ready, without queueing
     int8_products: int  # full-size and real
+    int16_products: int = 0  # that a CPU ran in their place
     splits: int | None
     moduli: int | None
     repaired_entries: int
@@ -51,6 +52,7 @@ def read_report(message: pb.Report, download_seconds: float, request_id: str) ->
         device=message.device,
         compute_seconds=message.compute_seconds,
         int8_products=message.int8_products,
+        int16_products=message.int16_products,
         splits=message.splits or None,
         moduli=message.moduli or None,
         repaired_entries=message.repaired_entries,

@@ -271,7 +271,7 @@ class Outcome(_message.Message):
     def __init__(self, report: _Optional[_Union[Report, _Mapping]] = ..., handles: _Optional[_Iterable[str]] = ..., lease_seconds: _Optional[float] = ..., released: _Optional[int] = ...) -> None: ...
 
 class Report(_message.Message):
-    __slots__ = ("device", "compute_seconds", "int8_products", "splits", "moduli", "repaired_entries", "working_bytes", "phase_seconds")
+    __slots__ = ("device", "compute_seconds", "int8_products", "splits", "moduli", "repaired_entries", "working_bytes", "phase_seconds", "int16_products")
     class PhaseSecondsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -287,6 +287,7 @@ class Report(_message.Message):
     REPAIRED_ENTRIES_FIELD_NUMBER: _ClassVar[int]
     WORKING_BYTES_FIELD_NUMBER: _ClassVar[int]
     PHASE_SECONDS_FIELD_NUMBER: _ClassVar[int]
+    INT16_PRODUCTS_FIELD_NUMBER: _ClassVar[int]
     device: str
     compute_seconds: float
     int8_products: int
@@ -295,7 +296,8 @@ class Report(_message.Message):
     repaired_entries: int
     working_bytes: int
     phase_seconds: _containers.ScalarMap[str, float]
-    def __init__(self, device: _Optional[str] = ..., compute_seconds: _Optional[float] = ..., int8_products: _Optional[int] = ..., splits: _Optional[int] = ..., moduli: _Optional[int] = ..., repaired_entries: _Optional[int] = ..., working_bytes: _Optional[int] = ..., phase_seconds: _Optional[_Mapping[str, float]] = ...) -> None: ...
+    int16_products: int
+    def __init__(self, device: _Optional[str] = ..., compute_seconds: _Optional[float] = ..., int8_products: _Optional[int] = ..., splits: _Optional[int] = ..., moduli: _Optional[int] = ..., repaired_entries: _Optional[int] = ..., working_bytes: _Optional[int] = ..., phase_seconds: _Optional[_Mapping[str, float]] = ..., int16_products: _Optional[int] = ...) -> None: ...
 
 class UpdateLeasesRequest(_message.Message):
     __slots__ = ("renew", "release")

@@ -6,6 +6,8 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from ozgemm_server.devices.interface import (
     Operand,
     Output,
     Recipe,
+    Scheme,
     Side,
     Tile,
     Window,
@@ -30,6 +33,7 @@ from ozgemm_server.devices.pages import map_pages
 from ozgemm_server.devices.records import MAX_SLICES, PROFILE, Lines, Pattern, Planes, Result, Sums
 from ozgemm_server.devices.rounding import ceil_div, round_up
 from ozgemm_server.devices.watch import Watch
+from ozgemm_server.devices.wide import WideScheme, widened
 from ozgemm_server.devices.workspace import DeviceMemoryError, Workspace
 
 _GEOMETRY = Geometry(
@@ -47,11 +51,19 @@ _GEOMETRY = Geometry(
 )
 _ALL = slice(None)
 _WHOLE = Window(_ALL, _ALL, _ALL)
-_LONG_STEPS = "oz_multiply", "oz_repair"  # whose tasks count as progress
+_LONG_STEPS = "oz_multiply", "oz_multiply_wide", "oz_repair"  # whose tasks count as progress
+
+
+@cache
+def _geometry(library: ctypes.CDLL) -> Geometry:
+    return replace(_GEOMETRY, multiples=(library.oz_panel_rows(), 64, 64))
 
 
 def _lines(operand: Operand) -> Lines:
-    return lines_of(operand, on_host, None if operand.picks is None else on_host(operand.picks))
+    lines = lines_of(operand, on_host, None if operand.picks is None else on_host(operand.picks))
+    if operand.shifts is not None:
+        lines.shifts, lines.shifts_stride = on_host(operand.shifts), operand.shifts.strides[0] // 4
+    return lines
 
 
 def _result(out: Output) -> Result:
@@ -125,12 +137,10 @@ class CpuDevice:
 
 
 class CpuJob:
-    geometry = _GEOMETRY
-
     def __init__(
         self, device: CpuDevice, a: Operand, b: Operand, out: Output, watch: Watch
     ) -> None:
-        self._device = device
+        self._device, self.geometry = device, _geometry(device.library)
         self._operands = a, b
         self._out = out
         self._watch = watch
@@ -156,22 +166,44 @@ class CpuJob:
         self._run("split", "oz_profile", _lines(operand), profile.ctypes.data)
         return profile
 
+    def exponents(self, side: Side) -> Array:
+        found = np.empty(self._operands[side].shape[:2], np.uint64)
+        self._run("split", "oz_exponents", _lines(self._operands[side]), found.ctypes.data)
+        return found
+
     def losses(self, side: Side, scales: Array, slice_bits: int) -> Array:
         lost = np.zeros(MAX_SLICES, np.uint64)
         lines = _lines(self._operands[side])
         self._run("split", "oz_losses", lines, scales.ctypes.data, slice_bits, lost.ctypes.data)
         return lost
 
+    def carry_out(self, scheme: Scheme) -> Scheme:
+        goes_wide = scheme.constants.moduli > 1 and hasattr(
+            self._device.library, "oz_multiply_wide"
+        )
+        return widened(scheme) if goes_wide else scheme
+
     def prepare(self, recipe: Recipe, matrices: int, rows: int, columns: int) -> None:
         self._recipe = recipe
+        self._wide = recipe.scheme.wide if isinstance(recipe.scheme, WideScheme) else None
 
     def split(self, side: Side, window: Window, planes: Planes) -> None:
         source, scales = _lines(self._operands[side].select(window)), self._scales(side, window)
-        self._run("split", "oz_split", source, scales, self._recipe.scheme.constants, side, planes)
+        self._run(
+            "split",
+            "oz_split",
+            source,
+            scales,
+            self._recipe.scheme.constants,
+            self._wide,
+            side,
+            planes,
+        )
 
     def multiply(self, a: Planes, b: Planes, sums: Sums, add: bool) -> None:
         products = self._recipe.scheme.products
-        self._run("multiply", "oz_multiply", a, b, products, len(products), sums, add)
+        step = "oz_multiply_wide" if self._wide else "oz_multiply"
+        self._run("multiply", step, a, b, products, len(products), sums, add)
 
     def read_totals(self, tile: Tile, sums: Sums) -> Array:
         matrices, rows, columns = tile.shape
@@ -183,7 +215,7 @@ class CpuJob:
         scales = (self._scales(side, tile.window(side, _ALL)) for side in Side)
         constants, result = self._recipe.scheme.constants, _result(self._out.select(tile))
         self._doubtful += self._run(
-            "accumulate", "oz_reconstruct", constants, sums, *scales, result
+            "accumulate", "oz_reconstruct", constants, self._wide, sums, *scales, result
         )
 
     def repair_doubtful(self) -> None:

@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import IntEnum
 from operator import itemgetter
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
@@ -48,13 +48,21 @@ class Operand:
     # For double-doubles, laid out like `lines`. Those are then the sums rounded, and where they are
     # not finite this is 0.
     low: Array | None = None
+    # For a balanced product, [matrices, k] in int32: the power of two by which each depth is scaled
+    # before it is profiled or converted.
+    shifts: Array | None = None
 
     def layers(self) -> list[Array]:
         return [self.lines] if self.low is None else [self.lines, self.low]
 
-    def through(self, function: Callable[[Array], Array], picks: Array | None = None) -> "Operand":
+    def through(
+        self,
+        function: Callable[[Array], Array],
+        picks: Array | None = None,
+        shifts: Array | None = None,
+    ) -> "Operand":
         low = None if self.low is None else function(self.low)
-        return Operand(function(self.lines), self.conjugate, None, picks, low)
+        return Operand(function(self.lines), self.conjugate, None, picks, low, shifts)
 
     @property
     def parts(self) -> int:
@@ -70,10 +78,10 @@ class Operand:
         return Window(*(slice(0, size) for size in self.shape))
 
     def select(self, window: "Window") -> "Operand":
-        if self.picks is None:
-            return self.through(itemgetter(window))
-        index = window.matrices, slice(None), window.depth
-        return self.through(itemgetter(index), self.picks[window.lines])
+        picks = None if self.picks is None else self.picks[window.lines]
+        index = window if picks is None else window._replace(lines=slice(None))
+        shifts = None if self.shifts is None else self.shifts[window.matrices, window.depth]
+        return self.through(itemgetter(index), picks, shifts)
 
 
 class Fusion(NamedTuple):
@@ -155,6 +163,7 @@ class Scheme:
     constants: Constants = field(default_factory=Constants)
     planes: int = 0
     products: "ctypes.Array[Product]" = field(default_factory=Product * 0)
+    element_bytes: ClassVar[int] = 1  # of a plane, and of a residue's sum
 
     @property
     def int8_products(self) -> int:
@@ -188,8 +197,14 @@ class Job(Protocol):
     def profile(self, side: Side) -> Array:
         """PROFILE records, [matrices, count]."""
 
+    def exponents(self, side: Side) -> Array:
+        """[matrices, count]: a line's elements are below 2 to this less EXPONENT_BIAS, or are 0."""
+
     def losses(self, side: Side, scales: Array, slice_bits: int) -> Array:
         """The mantissa bits that the operand loses in all to 1, 2, ... MAX_SLICES slices."""
+
+    def carry_out(self, scheme: Scheme) -> Scheme:
+        """The planes and products by which this device finds that scheme's integers."""
 
     def prepare(self, recipe: Recipe, matrices: int, rows: int, columns: int) -> None:
         """Get ready for tiles of up to this padded size."""

@@ -18,6 +18,7 @@ from ozgemm_server.devices.records import (
     Result,
     Sums,
 )
+from ozgemm_server.devices.wide import WideConstants
 
 
 class Team(ctypes.Structure):
@@ -27,14 +28,15 @@ class Team(ctypes.Structure):
 # Each also takes a Team first, and returns a count.
 _STEPS: dict[str, tuple[type, ...]] = {
     "oz_profile": (Lines, c_void_p),
+    "oz_exponents": (Lines, c_void_p),
     "oz_losses": (Lines, c_void_p, c_int64, c_void_p),
     "oz_masks": (Lines, c_void_p, c_void_p),
-    "oz_split": (Lines, c_void_p, Constants, c_int64, Planes),
+    "oz_split": (Lines, c_void_p, Constants, WideConstants, c_int64, Planes),
     "oz_multiply": (Planes, Planes, Product, c_int64, Sums, c_int64),
-    "oz_reconstruct": (Constants, Sums, c_void_p, c_void_p, Result),
+    "oz_multiply_wide": (Planes, Planes, Product, c_int64, Sums, c_int64),  # only some have it
+    "oz_reconstruct": (Constants, WideConstants, Sums, c_void_p, c_void_p, Result),
     "oz_repair": (Lines, Lines, Pattern, Pattern, Result, c_int64),
     "oz_elementwise": (Elementwise,),
-    "oz_exercise_kernel": (c_int64,),
 }
 
 
@@ -56,7 +58,8 @@ def open_library(path: Path) -> ctypes.CDLL:
     except OSError as error:
         raise DeviceUnavailableError(f"cannot load {error}; reinstall ozgemm here") from error
     for name, kinds in _STEPS.items():
-        step = getattr(library, name)
+        if (step := getattr(library, name, None)) is None:
+            continue
         step.restype = c_int64
         step.argtypes = [
             POINTER(k) if issubclass(k, ctypes.Structure) else k for k in (Team, *kinds)
@@ -68,12 +71,16 @@ def runnable_kernels() -> list[str]:
     """Fastest first."""
     query = open_library(native_file("libportable.so")).oz_runnable_kernels
     query.restype = ctypes.c_char_p
-    return str(query().decode()).split()
+    return [name for name in query().decode().split() if native_file(f"lib{name}.so").is_file()]
+
+
+def kernels_to_try() -> list[str]:
+    return [name] if (name := os.environ.get("OZGEMM_CPU_KERNEL")) else runnable_kernels()
 
 
 def load_kernel(name: str | None = None) -> tuple[str, ctypes.CDLL]:
     runnable = runnable_kernels()
-    name = name or os.environ.get("OZGEMM_CPU_KERNEL") or runnable[0]
+    name = name or kernels_to_try()[0]
     if name not in runnable:
         raise DeviceUnavailableError(
             f"this processor cannot run the kernel {name!r}; "

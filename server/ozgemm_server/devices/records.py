@@ -13,10 +13,13 @@ MAX_SLICES = 32
 MAX_AXES = 36
 GRID_BITS = 16
 FINENESS_BIAS = 2000
+EXPONENT_BIAS = 1 << 14
+DROPPED = -(1 << 20)
 
 PROFILE = np.dtype([(name, "u8") for name in ("largest", "fineness", "nonzeros", "sum", "squares")])
 SCALE = np.dtype(
-    [("moved", "f8"), ("norm", "f8"), ("step", "f8"), ("shift", "i4"), ("step_shift", "i4")]
+    [(name, "f8") for name in ("moved", "norm", "step")]
+    + [("shift", "i4"), ("step_shift", "i4"), ("lift", "i8")]
 )
 
 
@@ -49,6 +52,8 @@ class Lines(Structure):
         *fields(c_void_p, "data picks"),
         *fields(c_int64, "matrices count depth matrix_stride line_stride depth_stride"),
         *fields(c_int64, "parts conjugate low"),
+        ("shifts", c_void_p),
+        ("shifts_stride", c_int64),
     )
 
 
@@ -59,7 +64,7 @@ class Constants(Structure):
         *fields(c_int32, "digits digit_bits chunks"),
         ("modulus", c_int32 * MAX_MODULI),
         ("fraction", c_uint32 * MAX_DIGITS * 2 * MAX_MODULI),
-        ("quotient", c_int16 * MAX_MODULI * 2),
+        ("quotient", c_int16 * MAX_MODULI * 1 * 2),
         ("weight", c_int16 * MAX_MODULI * 3 * MAX_CHUNKS * 2),
         ("range", c_int32 * 3 * MAX_CHUNKS),
     )

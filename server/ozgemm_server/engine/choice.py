@@ -3,16 +3,54 @@
 The choice only sets the speed, as every entry is certified or repaired.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ozgemm_server.devices.interface import Device, Fusion, Operand, Recipe
 from ozgemm_server.devices.records import Goal
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import Guaranteed
-from ozgemm_server.engine.prices import price_of_products, price_of_repairing_all, prices_of_repairs
-from ozgemm_server.engine.residues import largest_norm, residue_scheme
-from ozgemm_server.engine.sample import take_sample
+from ozgemm_server.engine.prices import (
+    price_of_product,
+    price_of_repairing_all,
+    prices_of_repairs,
+    usual_products,
+)
+from ozgemm_server.engine.residues import largest_norm, plane_count, residue_scheme
+from ozgemm_server.engine.sample import Sample, Sampler
 from ozgemm_server.engine.scaling import Summary, is_patterned, room_for
+
+
+class Choice(NamedTuple):
+    price: float
+    moduli: int = 0
+    magnitudes: bool = False  # whether errors are held against |A||B|, and not the entries alone
+
+
+def _one_product(summaries: tuple[Summary, Summary]) -> float:
+    return price_of_product(summaries[0].count, summaries[1].count, summaries[0].depth)
+
+
+def is_dear(choice: Choice, summaries: tuple[Summary, Summary], mode: Guaranteed) -> bool:
+    """Whether to look for a better way."""
+    parts = summaries[0].parts
+    return choice.price > (usual_products(mode, parts) + 1.5 * parts) * _one_product(summaries)
+
+
+def _cheapest(
+    best: Choice,
+    sample: Sample,
+    summaries: tuple[Summary, Summary],
+    mode: Guaranteed,
+    magnitudes: bool,
+) -> Choice:
+    for count, repairs in prices_of_repairs(sample, summaries, mode):
+        products = (plane_count(count, summaries[0].parts) + magnitudes) * _one_product(summaries)
+        if products >= best.price:
+            break
+        best = min(best, Choice(products + repairs, count, magnitudes), key=lambda x: x.price)
+    return best
 
 
 def choose_moduli(
@@ -23,25 +61,31 @@ def choose_moduli(
     summaries: tuple[Summary, Summary],
     mode: Guaranteed,
     watch: Watch,
-) -> int:
-    best, least = 0, price_of_repairing_all(*summaries)
-    if least < 4 * a.parts * price_of_products(*summaries, 0):
+) -> Choice:
+    best = Choice(price_of_repairing_all(*summaries))
+    if best.price < 4 * a.parts * _one_product(summaries):
         return best  # very sparse operands are not worth a sample
     with np.errstate(all="ignore"):
-        sample = take_sample(device, a, b, fusion, summaries, mode.goal, watch)
-        for count, repairs in prices_of_repairs(sample, summaries, mode):
-            if (products := price_of_products(*summaries, count)) >= least:
-                break
-            if products + repairs < least:
-                best, least = count, products + repairs
-    return best
+        sampler = Sampler(device, a, b, summaries, fusion, watch)
+        if mode.goal == Goal.NEAREST:
+            return _cheapest(best, sampler.sample(sampler.entries()), summaries, mode, False)
+        magnitudes = sampler.magnitudes()
+        best = _cheapest(best, sampler.sample(magnitudes), summaries, mode, True)
+        if not is_dear(best, summaries, mode):
+            return best
+        # Seven bits can miss every term that counts, and then the entry is the better bound.
+        entries = sampler.entries()
+        best = _cheapest(best, sampler.sample(np.fmax(entries, magnitudes)), summaries, mode, True)
+        return _cheapest(best, sampler.sample(entries), summaries, mode, False)
 
 
-def residue_recipe(a: Summary, b: Summary, count: int, mode: Guaranteed) -> Recipe:
-    if count == 0:
+def residue_recipe(a: Summary, b: Summary, choice: Choice, mode: Guaranteed) -> Recipe:
+    if choice.moduli == 0:
         return Recipe(scales=(a.fractions(), b.fractions()), patterned=is_patterned(a, b))
-    room = float(room_for(largest_norm(count, a.parts), a.depth, a.parts))
+    room = float(room_for(largest_norm(choice.moduli, a.parts), a.depth, a.parts))
     scales = a.integers(room), b.integers(room)
     # Where no element moves there is no error to hold against |A||B|.
-    magnitudes = mode.goal != Goal.NEAREST and any(s["moved"].any() for s in scales)
-    return Recipe(residue_scheme(count, a.parts, mode, magnitudes), scales, is_patterned(a, b))
+    magnitudes = choice.magnitudes and any(s["moved"].any() for s in scales)
+    return Recipe(
+        residue_scheme(choice.moduli, a.parts, mode, magnitudes), scales, is_patterned(a, b)
+    )

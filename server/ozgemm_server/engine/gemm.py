@@ -1,16 +1,17 @@
 """A whole request: alpha * A @ B + beta * C, over stacks that broadcast."""
 
 from dataclasses import dataclass, replace
-from math import log2, prod
+from math import prod
 
 import numpy as np
 
 from ozgemm_server.devices.formulas import Formula
 from ozgemm_server.devices.interface import Array, Device, Fusion, Operand, Output
-from ozgemm_server.devices.records import MAX_SLICES, Function, Goal
+from ozgemm_server.devices.records import MAX_SLICES, Function
 from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import FP64, Mode, Native, Sliced
+from ozgemm_server.engine.prices import usual_products
 from ozgemm_server.engine.product import Work, is_summed_directly, multiply
 from ozgemm_server.engine.stacks import runs
 
@@ -110,7 +111,7 @@ def host_overhead(count: int, m: int, n: int, k: int, mode: Mode) -> int:
     """The host memory that `count` products take besides their operands and output."""
     if isinstance(mode, Native) or is_summed_directly(m, n, k, mode):
         return 0
-    return min(count, _run_length(m, n, k, mode)) * (m + n) * (_LINE_BYTES + k // 8)
+    return min(count, _run_length(m, n, k, mode)) * (m + n) * (_LINE_BYTES + k // 4)
 
 
 def _expected_products(mode: Mode, parts: int) -> float:
@@ -120,8 +121,7 @@ def _expected_products(mode: Mode, parts: int) -> float:
     if isinstance(mode, Sliced):
         count = mode.count or MAX_SLICES // 2
         return count * (count + 1) / 2 * parts**2
-    bits = 64 if mode.goal == Goal.NEAREST else -log2(mode.tolerance)
-    return (4 + bits / 4) * parts
+    return usual_products(mode, parts)
 
 
 def effort(count: int, m: int, n: int, k: int, parts: int, mode: Mode) -> int:

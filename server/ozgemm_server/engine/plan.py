@@ -21,7 +21,7 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True)
 class Footprint:
-    """The planes of each operand, and the planes of sums in bytes and in 64-bit totals."""
+    """The bytes for each element of an operand and for each entry's residues, and its totals."""
 
     planes: int = 0
     residues: int = 0

@@ -5,13 +5,15 @@ Prices decide the number of moduli, and so the bits: they are the same for every
 
 from collections.abc import Iterator
 from functools import lru_cache
+from math import frexp
 
 import numpy as np
 
 from ozgemm_server.devices.interface import Array
 from ozgemm_server.devices.records import MAX_MODULI, Goal
+from ozgemm_server.devices.rounding import round_up
 from ozgemm_server.engine.modes import Guaranteed
-from ozgemm_server.engine.residues import largest_norm, plane_count
+from ozgemm_server.engine.residues import largest_norm
 from ozgemm_server.engine.sample import Sample, each_pair
 from ozgemm_server.engine.scaling import Summary, room_for
 
@@ -22,15 +24,22 @@ _ELEMENT_COST = 100  # making or reading one element of one plane
 _ENTRY_TERMS = 4  # starting and rounding an exact dot product, in terms
 
 
-def price_of_products(a: Summary, b: Summary, moduli: int) -> float:
-    m, n, k = a.count, b.count, a.depth
-    return (plane_count(moduli, a.parts) + 1) * (k + _ELEMENT_COST * (1 + k / m + k / n))
+def price_of_product(m: int, n: int, k: int) -> float:
+    """Of one plane, padded about as the devices pad it."""
+    rows, columns, depth = round_up(m, 16), round_up(n, 16), round_up(k, 64)
+    elements = rows * columns + (rows + columns) * depth
+    return (rows * columns * depth + _ELEMENT_COST * elements) / (m * n)
+
+
+def usual_products(mode: Guaranteed, parts: int) -> float:
+    bits = 64 if mode.goal == Goal.NEAREST else 1 - frexp(mode.tolerance)[1]
+    return (4 + bits / 4) * parts
 
 
 def price_of_repairing_all(a: Summary, b: Summary) -> float:
     """Finding the terms that are not zero costs about k."""
     rows, columns = (int(x.nonzeros.sum()) / x.nonzeros.size for x in (a, b))
-    terms = rows * columns / a.depth
+    terms = rows * columns / a.support
     return a.depth + REPAIR_COST * (terms + _ENTRY_TERMS * min(terms, 1))
 
 
@@ -59,8 +68,10 @@ def prices_of_repairs(
     """
     rows, columns = sample.rows, sample.columns
     counts, rooms = _rooms(rows.depth, rows.parts)
-    terms = each_pair(np.multiply, rows.nonzeros, columns.nonzeros) / rows.depth + _ENTRY_TERMS
-    terms *= each_pair(np.multiply, rows.finite, columns.finite)  # those are repaired in any case
+    terms = each_pair(np.multiply, rows.nonzeros, columns.nonzeros) / rows.support
+    terms = np.minimum(terms, rows.depth * rows.parts**2) + _ENTRY_TERMS
+    # A line that is not finite is repaired in any case, and one of zeros never.
+    terms *= each_pair(np.multiply, *(x.finite & (x.nonzeros > 0) for x in (rows, columns)))
     # The entry's own rounding takes some of the tolerance.
     rounding = 2.0**-106 if mode.goal == Goal.DOUBLE_DOUBLE else 2.0**-54
     allowed = sample.size * (rounding if mode.goal == Goal.NEAREST else mode.tolerance - rounding)

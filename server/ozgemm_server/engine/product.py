@@ -1,17 +1,24 @@
-"""One product of stacks: profile, choose a recipe, then run its tiles."""
+"""One product of stacks: profile, choose a recipe, balance if that is dear, then run its tiles."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from math import prod
 
-from ozgemm_server.devices.interface import Device, Fusion, Job, Operand, Output, Recipe, Side
+import numpy as np
+
+from ozgemm_server.devices.interface import Device, Job, Operand, Output, Recipe, Side
+from ozgemm_server.devices.lodgers import Lodger
 from ozgemm_server.devices.records import MAX_MODULI
 from ozgemm_server.devices.rounding import round_up
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine import tiling
-from ozgemm_server.engine.choice import choose_moduli, residue_recipe
+from ozgemm_server.engine.balance import BLOCK, Blocks, Piece, balanced, depth_exponents, is_uneven
+from ozgemm_server.engine.choice import Choice, choose_moduli, is_dear, residue_recipe
 from ozgemm_server.engine.modes import Guaranteed, Mode, Native, Sliced
 from ozgemm_server.engine.plan import Shape
+from ozgemm_server.engine.prices import price_of_product, usual_products
 from ozgemm_server.engine.residues import plane_count
 from ozgemm_server.engine.scaling import Summary
 from ozgemm_server.engine.slices import slice_recipe
@@ -19,13 +26,15 @@ from ozgemm_server.engine.slices import slice_recipe
 # With a dimension this small, converting or reconstructing costs more than exact dot products do.
 THIN = 2
 TINY_WORK = 1 << 16  # and setting up does, up to this many multiply-adds
+_LEAST_BALANCED = 16  # rows and columns
 
 
 @dataclass
 class Work:
-    """What a call took. Over a stack, the first four are the largest and the rest are totals."""
+    """What a call took. Over a stack, the first five are the largest and the rest are totals."""
 
     int8_products: int = 0
+    int16_products: int = 0
     moduli: int = 0
     splits: int = 0
     working_bytes: int = 0
@@ -47,23 +56,12 @@ def _summary(job: Job, side: Side, operand: Operand) -> Summary:
     return summary
 
 
-def _recipe(
-    device: Device,
-    job: Job,
-    a: Operand,
-    b: Operand,
-    fusion: Fusion | None,
-    mode: Guaranteed | Sliced,
-    watch: Watch,
-) -> Recipe:
-    if is_summed_directly(*tiling.shape_of(a, b)[1:], mode):
-        return Recipe()
-    summaries = _summary(job, Side.ROWS, a), _summary(job, Side.COLUMNS, b)
-    if isinstance(mode, Sliced):
-        return slice_recipe(job, *summaries, mode)
-    return residue_recipe(
-        *summaries, choose_moduli(device, a, b, fusion, summaries, mode, watch), mode
-    )
+def _summaries(job: Job, piece: Piece) -> tuple[Summary, Summary]:
+    rows, columns = _summary(job, Side.ROWS, piece.a), _summary(job, Side.COLUMNS, piece.b)
+    if piece.lifts is None:
+        return rows, columns
+    lifts = np.broadcast_to(piece.lifts, rows.finite.shape)
+    return replace(rows, lift=lifts), replace(columns, lift=np.zeros_like(columns.exponent))
 
 
 def _ample_bytes(shape: Shape, parts: int, mode: Mode) -> int:
@@ -76,32 +74,115 @@ def _ample_bytes(shape: Shape, parts: int, mode: Mode) -> int:
     return shape.matrices * each + (4 << 20)
 
 
+@dataclass
+class _Runner:
+    device: Device
+    mode: Mode
+    watch: Watch
+    work: Work
+
+    @contextmanager
+    def _job(self, piece: Piece) -> Iterator[Job]:
+        device, work = self.device, self.work
+        device.reserve(_ample_bytes(tiling.shape_of(piece.a, piece.b), piece.a.parts, self.mode))
+        device.workspace.peak = 0
+        with device.begin(piece.a, piece.b, piece.out, self.watch) as job:
+            yield job
+        work.working_bytes = max(work.working_bytes, device.workspace.peak)
+        work.repaired_entries += job.repaired
+        for phase, seconds in job.seconds.items():
+            work.seconds[phase] += seconds
+
+    def _run(self, job: Job, piece: Piece, recipe: Recipe) -> None:
+        device, watch, work, scheme = self.device, self.watch, self.work, recipe.scheme
+        shape = tiling.shape_of(piece.a, piece.b)
+        if not scheme.planes:
+            return tiling.repair_everything(device, job, shape, recipe, watch)
+        for tile, sums in tiling.multiplied_tiles(device, job, piece.a, piece.b, recipe, watch):
+            job.reconstruct(tile, sums)
+        work.int8_products = max(work.int8_products, scheme.int8_products)
+        if (own := job.carry_out(scheme)) is not scheme:
+            work.int16_products = max(work.int16_products, len(own.products))
+        work.moduli = max(work.moduli, scheme.constants.moduli)
+        work.splits = max(work.splits, scheme.constants.slices)
+        work.int8_operations += 2 * prod(shape) * scheme.int8_products
+
+    def _choose(
+        self, job: Job, piece: Piece, mode: Guaranteed
+    ) -> tuple[Choice, Recipe, tuple[Summary, Summary]]:
+        summaries = _summaries(job, piece)
+        choice = choose_moduli(
+            self.device, piece.a, piece.b, piece.out.fusion, summaries, mode, self.watch
+        )
+        return choice, residue_recipe(*summaries, choice, mode), summaries
+
+    def multiply(self, piece: Piece) -> None:
+        mode, shape = self.mode, tiling.shape_of(piece.a, piece.b)
+        with self._job(piece) as job:
+            if isinstance(mode, Native):
+                return tiling.multiply_natively(self.device, job, shape, piece.a.parts, self.watch)
+            if isinstance(mode, Sliced):
+                return self._run(job, piece, slice_recipe(job, *_summaries(job, piece), mode))
+            if is_summed_directly(*shape[1:], mode):
+                return self._run(job, piece, Recipe())
+            choice, recipe, summaries = self._choose(job, piece, mode)
+            may_balance = piece.lifts is None and min(shape.m, shape.n) >= _LEAST_BALANCED
+            if not (
+                may_balance
+                and is_dear(choice, summaries, mode)
+                and all(x.finite.all() for x in summaries)
+            ):
+                return self._run(job, piece, recipe)
+        with _holding(self.device, piece, self.watch):
+            self._multiply_balanced(piece, choice.price, recipe, mode)
+
+    def _multiply_balanced(
+        self, piece: Piece, price: float, recipe: Recipe, mode: Guaranteed
+    ) -> None:
+        """By the cheapest of that recipe, balancing the whole, and balancing each block."""
+        device, watch, best = self.device, self.watch, piece
+        exponents = [depth_exponents(device, x, watch) for x in (piece.a, piece.b)]
+        if is_uneven(*exponents):
+            with self._job(whole := balanced(piece, *exponents)) as job:
+                choice, other, _ = self._choose(job, whole, mode)
+            if choice.price < price:
+                best, price, recipe = whole, choice.price, other
+        matrices, m, n, k = tiling.shape_of(piece.a, piece.b)
+        least = usual_products(mode, piece.a.parts) * price_of_product(BLOCK, BLOCK, k)
+        if matrices == 1 and min(m, n) >= 2 * BLOCK and price > least:
+            blocks, probes = Blocks(device, piece, watch), []
+            for rows in (
+                blocks.rows[len(blocks.rows) // 4],
+                blocks.rows[2 * len(blocks.rows) // 3],
+            ):
+                with self._job(probe := next(blocks.pieces(rows))) as job:
+                    probes.append(self._choose(job, probe, mode)[0].price)
+            if sum(probes) / len(probes) < 0.8 * price:
+                span = watch.span
+                for part in (x for rows in blocks.rows for x in blocks.pieces(rows)):
+                    watch.span = span * part.out.high.size / (m * n)
+                    self.multiply(part)
+                return
+        with self._job(best) as job:
+            self._run(job, best, recipe)
+
+
+@contextmanager
+def _holding(device: Device, piece: Piece, watch: Watch) -> Iterator[None]:
+    """Keeps the operands on the device, if they fit, for the several passes over them."""
+    views = (y for x in (piece.a, piece.b) for layer in x.layers() for y in (layer, layer.mT))
+    is_single = piece.a.low is None and piece.b.low is None  # two words are held both or neither
+    lodgers = [Lodger(x) for x in views if x.flags.c_contiguous and is_single]
+    try:
+        with device.holding(lodgers, [], watch):
+            yield
+    finally:
+        for lodger in lodgers:
+            lodger.retire()
+
+
 def multiply(
     device: Device, a: Operand, b: Operand, out: Output, mode: Mode, watch: Watch, work: Work
 ) -> None:
-    """out = a @ b.T, for stacks of [m, k] and [n, k] with no dimension 0, by one recipe."""
-    shape = tiling.shape_of(a, b)
-    device.reserve(_ample_bytes(shape, a.parts, mode))
-    device.workspace.peak = 0
-    with device.begin(a, b, out, watch) as job:
-        recipe = (
-            Recipe()
-            if isinstance(mode, Native)
-            else _recipe(device, job, a, b, out.fusion, mode, watch)
-        )
-        if isinstance(mode, Native):
-            tiling.multiply_natively(device, job, shape, a.parts, watch)
-        elif recipe.scheme.planes:
-            for tile, sums in tiling.multiplied_tiles(device, job, a, b, recipe, watch):
-                job.reconstruct(tile, sums)
-        else:
-            tiling.repair_everything(device, job, shape, recipe, watch)
-    scheme = recipe.scheme
-    work.int8_products = max(work.int8_products, scheme.int8_products)
-    work.moduli = max(work.moduli, scheme.constants.moduli)
-    work.splits = max(work.splits, scheme.constants.slices)
-    work.working_bytes = max(work.working_bytes, device.workspace.peak)
-    work.int8_operations += 2 * prod(shape) * scheme.int8_products
-    work.repaired_entries += job.repaired
-    for phase, seconds in job.seconds.items():
-        work.seconds[phase] += seconds
+    """out = a @ b.T, for stacks of [m, k] and [n, k] with no dimension 0."""
+    _Runner(device, mode, watch, work).multiply(Piece(a, b, out))

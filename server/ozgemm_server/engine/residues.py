@@ -6,6 +6,7 @@ from math import gcd, isqrt, prod
 
 from ozgemm_server.devices.interface import Scheme
 from ozgemm_server.devices.records import MAX_DIGITS, MAX_MODULI, Constants, Product, Reducer
+from ozgemm_server.devices.remainders import fill_remainders, part_factor, root_of_minus_one
 from ozgemm_server.devices.rounding import ceil_div
 from ozgemm_server.engine.modes import Guaranteed
 
@@ -17,14 +18,9 @@ def _coprime(candidates: Iterable[int], chosen: tuple[int, ...] = ()) -> tuple[i
     return chosen
 
 
-@cache
-def _root_of_minus_one(p: int) -> int | None:
-    return next((r for r in range(p) if (r * r + 1) % p == 0), None)
-
-
 # Where -1 has a square root a complex product takes two real ones instead of three. Below 53 such
 # a modulus is worth fewer bits a product than a large one that takes three.
-_PAIRED = _coprime(p for p in range(255, 52, -2) if _root_of_minus_one(p))
+_PAIRED = _coprime(p for p in range(255, 52, -2) if root_of_minus_one(p))
 _MODULI = {
     1: _coprime(range(256, 1, -1))[:MAX_MODULI],
     2: _coprime(range(256, 1, -1), _PAIRED)[:MAX_MODULI],
@@ -46,19 +42,6 @@ def _fraction(value: int, p: int) -> int:
     return ((value % p << 33) + p) // (2 * p) % 2**32
 
 
-def _balanced(value: int, modulus: int) -> int:
-    return (value + modulus // 2) % modulus - modulus // 2
-
-
-def _limbs(value: int, chunks: int) -> list[list[int]]:
-    limbs = []
-    for _ in range(3 * chunks):
-        limbs.append(_balanced(value, 1 << 16))
-        value = (value - limbs[-1]) >> 16
-    assert value == 0
-    return [limbs[3 * c : 3 * c + 3] for c in range(chunks)]
-
-
 def _digits(bits: int, parts: int) -> tuple[int, int]:
     """The fewest digits, and their width, whose total stays within what encode.h allows."""
     for width in (21, 20, 19):
@@ -70,26 +53,14 @@ def _digits(bits: int, parts: int) -> tuple[int, int]:
 
 
 def _fill_constants(constants: Constants, moduli: tuple[int, ...]) -> None:
-    parts, whole = constants.parts, prod(moduli)
-    bits = largest_norm(len(moduli), parts).bit_length()
-    constants.digits, constants.digit_bits = _digits(bits, parts)
-    constants.chunks = ceil_div(whole.bit_length() + 2, 48)
-    for c, limbs in enumerate(_limbs(whole, constants.chunks)):
-        constants.range[c][:] = limbs
+    bits = largest_norm(len(moduli), constants.parts).bit_length()
+    constants.digits, constants.digit_bits = _digits(bits, constants.parts)
+    fill_remainders(constants, moduli)
     for i, p in enumerate(moduli):
-        constants.modulus[i] = p
-        root = _root_of_minus_one(p) if i < constants.paired else None
-        for part in range(parts):
-            # The images re +- r im multiply to U and V, where U + V = 2 re and U - V = 2 r im.
-            factor = root if root and part else 1
+        for part in range(constants.parts):
             for d in range(constants.digits):
-                constants.fraction[i][part][d] = _fraction(factor << d * constants.digit_bits, p)
-            rest = whole // p
-            weight = _balanced(rest * pow(rest * (2 * factor if root else 1), -1, p), whole)
-            constants.quotient[part][i] = ((weight << 17) + whole) // (2 * whole)
-            for c, limbs in enumerate(_limbs(weight, constants.chunks)):
-                for j, limb in enumerate(limbs):
-                    constants.weight[part][c][j][i] = limb
+                weight = part_factor(constants, i, part) << d * constants.digit_bits
+                constants.fraction[i][part][d] = _fraction(weight, p)
 
 
 @lru_cache(maxsize=256)

@@ -11,7 +11,6 @@ from operator import itemgetter
 import numpy as np
 
 from ozgemm_server.devices.interface import Array, Device, Fusion, Operand, Output, Recipe
-from ozgemm_server.devices.records import Goal
 from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine.modes import FP64
 from ozgemm_server.engine.residues import residue_scheme
@@ -43,60 +42,65 @@ def _picks(count: int, seed: int) -> Array:
     return np.array([start + place % (stop - start) for start, stop, place in places], np.int64)
 
 
-def _survey(
-    device: Device,
-    a: Operand,
-    b: Operand,
-    fusion: Fusion | None,
-    sample: tuple[Summary, Summary],
-    goal: Goal,
-    watch: Watch,
-) -> Array:
-    """For each sampled entry, what its error is judged against, in the lines' own units.
-
-    That is the entry itself if it is to be correctly rounded, and otherwise |A||B| from below.
-    """
-    rows, columns = sample
-    shape = shape_of(a, b)
-    out = Output(np.empty(shape[:3], a.lines.dtype), None, fusion if goal == Goal.NEAREST else None)
-    if goal == Goal.NEAREST:
-        recipe = Recipe(
-            scales=(rows.fractions(), columns.fractions()), patterned=is_patterned(*sample)
+class Sampler:
+    def __init__(
+        self,
+        device: Device,
+        a: Operand,
+        b: Operand,
+        summaries: tuple[Summary, Summary],
+        fusion: Fusion | None,
+        watch: Watch,
+    ) -> None:
+        self._device, self._fusion, self._watch = device, fusion, watch
+        self._matrices = matrices = slice(None, None, (len(a.lines) // _MOST_MATRICES) | 1)
+        self._picks = _picks(a.shape[1], 0), _picks(b.shape[1], 1)
+        self._rows, self._columns = (
+            x.select(matrices, p) for x, p in zip(summaries, self._picks, strict=True)
         )
-        with device.begin(a, b, out, watch) as job:
-            repair_everything(device, job, shape, recipe, watch, share=0)
+        self._a, self._b = (
+            x.through(itemgetter(matrices), picks, None if x.shifts is None else x.shifts[matrices])
+            for x, picks in zip((a, b), self._picks, strict=True)
+        )
+        self._shape = shape_of(self._a, self._b)
+
+    def sample(self, size: Array) -> Sample:
+        return Sample(self._rows, self._columns, size)
+
+    def _passed_on(self, size: Array, is_of_product: bool) -> Array:
+        """Alpha passes on the errors of both parts."""
+        if not self._fusion:
+            return size
+        parts = abs(self._fusion.alpha.real), abs(self._fusion.alpha.imag)
+        return size * ((max(parts) if is_of_product else 1) / sum(parts))
+
+    def entries(self) -> Array:
+        """The entries themselves; of a complex one, the smaller part."""
+        rows, columns, fusion, shape = self._rows, self._columns, self._fusion, self._shape
+        if fusion:
+            c = (self._device.read_rows(x[self._matrices], self._picks[0]) for x in fusion.c)
+            fusion = fusion._replace(c=[np.ascontiguousarray(x.take(self._picks[1], 2)) for x in c])
+        out = Output(np.empty(shape[:3], self._a.lines.dtype), None, fusion)
+        scales = rows.fractions(), columns.fractions()
+        recipe = Recipe(scales=scales, patterned=is_patterned(rows, columns))
+        with self._device.begin(self._a, self._b, out, self._watch) as job:
+            repair_everything(self._device, job, shape, recipe, self._watch, share=0)
         smaller = np.abs(out.high.view(float)).reshape(*shape[:3], -1).min(axis=-1)
-        return np.asarray(np.ldexp(smaller, -each_pair(np.add, rows.exponent, columns.exponent)))
-    scales = rows.integers(1.0), columns.integers(1.0)
-    recipe = Recipe(residue_scheme(0, a.parts, FP64, magnitudes=True), scales)
-    totals = np.empty(shape[:3])
-    with device.begin(a, b, out, watch) as job:
-        for tile, sums in multiplied_tiles(device, job, a, b, recipe, watch, share=0):
-            totals[tile] = job.read_totals(tile, sums)
-    steps = [
-        np.ldexp(1.0, -s["step_shift"] - x.exponent) for s, x in zip(scales, sample, strict=True)
-    ]
-    return np.asarray(totals * each_pair(np.multiply, *steps))
+        units = (x.exponent - (0 if x.lift is None else x.lift) for x in (rows, columns))
+        return self._passed_on(np.ldexp(smaller, -each_pair(np.add, *units)), is_of_product=False)
 
-
-def take_sample(
-    device: Device,
-    a: Operand,
-    b: Operand,
-    fusion: Fusion | None,
-    summaries: tuple[Summary, Summary],
-    goal: Goal,
-    watch: Watch,
-) -> Sample:
-    matrices = slice(None, None, (len(a.lines) // _MOST_MATRICES) | 1)
-    picks = _picks(a.shape[1], 0), _picks(b.shape[1], 1)
-    rows, columns = (x.select(matrices, p) for x, p in zip(summaries, picks, strict=True))
-    a, b = (x.through(itemgetter(matrices), p) for x, p in zip((a, b), picks, strict=True))
-    if fusion and goal == Goal.NEAREST:
-        c = [device.read_rows(x[matrices], picks[0]).take(picks[1], 2) for x in fusion.c]
-        fusion = fusion._replace(c=[np.ascontiguousarray(x) for x in c])
-    size = _survey(device, a, b, fusion, (rows, columns), goal, watch)
-    if fusion:  # alpha passes on the errors of both parts
-        parts = abs(fusion.alpha.real), abs(fusion.alpha.imag)
-        size *= (1 if goal == Goal.NEAREST else max(parts)) / sum(parts)
-    return Sample(rows, columns, size)
+    def magnitudes(self) -> Array:
+        """|A||B| from below, as the plane of magnitudes finds it."""
+        a, b, lines = self._a, self._b, (self._rows, self._columns)
+        scales = self._rows.integers(1.0), self._columns.integers(1.0)
+        recipe = Recipe(residue_scheme(0, a.parts, FP64, magnitudes=True), scales)
+        totals, out = np.empty(self._shape[:3]), Output(np.empty(self._shape[:3], a.lines.dtype))
+        with self._device.begin(a, b, out, self._watch) as job:
+            for tile, sums in multiplied_tiles(
+                self._device, job, a, b, recipe, self._watch, share=0
+            ):
+                totals[tile] = job.read_totals(tile, sums)
+        steps = (
+            np.ldexp(1.0, -s["step_shift"] - x.exponent) for s, x in zip(scales, lines, strict=True)
+        )
+        return self._passed_on(totals * each_pair(np.multiply, *steps), is_of_product=True)

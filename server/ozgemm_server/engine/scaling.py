@@ -9,9 +9,10 @@ from math import isqrt
 import numpy as np
 
 from ozgemm_server.devices.interface import Array, Operand
-from ozgemm_server.devices.records import FINENESS_BIAS, GRID_BITS, SCALE
+from ozgemm_server.devices.records import DROPPED, FINENESS_BIAS, GRID_BITS, SCALE
 
 _SAFETY = 1 + 2.0**-40
+_LEAST_BALANCED = -850
 _TO_ZERO = -4000  # a shift that takes any float64, or a NaN's bits, to 0
 
 
@@ -31,6 +32,8 @@ class Summary:
     nonzeros: Array
     norm1: Array
     norm2: Array
+    support: float  # the depths that its non-zero elements may lie in, on average
+    lift: Array | None = None  # if balanced: this side's share of what that multiplied by
 
     @classmethod
     def of(cls, profile: Array, operand: Operand) -> "Summary":
@@ -45,6 +48,9 @@ class Summary:
             nonzeros=profile["nonzeros"].astype(float),
             norm1=np.where(finite, profile["sum"] * 2.0**-GRID_BITS, np.nan),
             norm2=np.sqrt(np.maximum(profile["squares"].astype(float), 1)) * 2.0**-GRID_BITS,
+            support=operand.shape[2]
+            if operand.shifts is None
+            else max(int((operand.shifts != DROPPED).sum()) / len(operand.shifts), 1),
         )
 
     @property
@@ -75,10 +81,14 @@ class Summary:
         # Clamping at 8 times the mean keeps the bulk of a heavy-tailed line visible in seven bits.
         top = np.fmin(1, 8 * self.norm1 / np.maximum(self.nonzeros, 1))
         step = np.frexp(top * (1 - 2.0**-53))[1] - 7
-        scales = np.empty(bits.shape, SCALE)
+        scales = np.zeros(bits.shape, SCALE)
         scales["shift"] = np.where(self.finite, bits - self.exponent, _TO_ZERO)
         scales["moved"] = self.most_moved * (self.lowest_bit + scales["shift"] < 0)
         scales["norm"] = np.ldexp(self.norm1, bits) + self.nonzeros * scales["moved"]
+        if self.lift is not None:
+            scales["lift"] = self.lift
+            # What balancing takes below 2^-1022 is lost, which only a larger line can afford.
+            scales["moved"][(self.exponent < _LEAST_BALANCED) & (self.nonzeros > 0)] = np.inf
         scales["step"] = np.ldexp(1.0, step + bits)
         scales["step_shift"] = np.where(self.finite, -step - self.exponent, _TO_ZERO)
         return scales

@@ -59,8 +59,9 @@ class _Converter:
     ) -> None:
         self._job, self._side, self._scheme = job, side, scheme
         self._size = plan.matrices, (plan.rows, plan.columns)[side], plan.depth
-        self._stride = plan.plane_stride(*self._size[1:], job.geometry)
-        self._address = workspace.take(scheme.planes * self._stride)
+        stride = plan.plane_stride(*self._size[1:], job.geometry)
+        self._tile_bytes = scheme.planes * scheme.element_bytes * stride
+        self._address = workspace.take(self._tile_bytes)
         self._counts = [ceil_div(*x) for x in zip(operand.shape, self._size, strict=True)]
         self._operand = operand
         self._held: int | None = None
@@ -72,7 +73,7 @@ class _Converter:
             return
         encoding = constants.parts, constants.slices, constants.moduli, constants.magnitudes
         view = operand.lines.shape, operand.lines.strides, operand.conjugate
-        size = prod(self._counts) * self._scheme.planes * self._stride
+        size = prod(self._counts) * self._tile_bytes
         self._shelf = workspace.shelf(operand.memo, (self._side, view, encoding, self._size), size)
 
     def planes(self, window: Window) -> Planes:
@@ -86,7 +87,7 @@ class _Converter:
         stride = matrices * count * width + self._job.geometry.stagger
         planes = Planes(self._address, matrices, count, width, stride)
         if self._shelf:
-            planes.data = self._shelf.address + index * self._scheme.planes * self._stride
+            planes.data = self._shelf.address + index * self._tile_bytes
         if index not in (self._shelf.filled if self._shelf else {self._held}):
             self._job.split(self._side, window, planes)
             self._held = index
@@ -99,17 +100,18 @@ def multiplied_tiles(
     device: Device, job: Job, a: Operand, b: Operand, recipe: Recipe, watch: Watch, share: float = 1
 ) -> Iterator[tuple[Tile, Sums]]:
     """Yield each tile once its sums are complete. They are overwritten by the next."""
-    shape, scheme, workspace = shape_of(a, b), recipe.scheme, device.workspace
-    footprint = Footprint(scheme.planes, scheme.residue_planes, scheme.total_planes)
+    shape, scheme, workspace = shape_of(a, b), job.carry_out(recipe.scheme), device.workspace
+    size = scheme.element_bytes
+    footprint = Footprint(size * scheme.planes, size * scheme.residue_planes, scheme.total_planes)
     plan = plan_tiles(shape, footprint, job.geometry, workspace.free)
-    job.prepare(recipe, plan.matrices, plan.rows, plan.columns)
+    job.prepare(replace(recipe, scheme=scheme), plan.matrices, plan.rows, plan.columns)
     stride = plan.plane_stride(plan.rows, plan.columns, job.geometry)
     residues = workspace.take(footprint.residues * stride)
     totals = workspace.take(8 * footprint.totals * stride)
     converters = [_Converter(job, side, (a, b)[side], scheme, plan, workspace) for side in Side]
     for converter in converters:
         converter.shelve(workspace)
-    depths, int8_products = spans(shape.k, plan.depth), scheme.int8_products if share else 0
+    depths, int8_products = spans(shape.k, plan.depth), recipe.scheme.int8_products if share else 0
     for tile, tile_share in _tiles(shape, plan):
         for depth in depths:
             left, right = (converters[side].planes(tile.window(side, depth)) for side in Side)

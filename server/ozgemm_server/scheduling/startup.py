@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from ozgemm_server.devices.cpu import CpuDevice
 from ozgemm_server.devices.cuda.cache import fall_back_if_unwritable
 from ozgemm_server.devices.interface import Device, DeviceUnavailableError
+from ozgemm_server.devices.libraries import kernels_to_try
 from ozgemm_server.devices.power import Sensor, nvml_sensor, rapl_sensor
 from ozgemm_server.devices.workspace import MINIMUM_BYTES
 from ozgemm_server.engine.known_answer import check_known_answers
@@ -37,7 +38,15 @@ def _worker(open_device: Callable[[int], Device], budget: int, sensor: Sensor | 
 def _cpu_worker(budget: int | None, threads: int) -> Worker:
     threadpool_limits(1)  # BLAS's own threads would spin after a product, and slow the next upload
     budget = budget or max(min(usable_memory() // 4, _MOST_DEFAULT_CPU_BYTES), LEAST_DEVICE_MEMORY)
-    return _worker(lambda size: CpuDevice(size, threads), budget, rapl_sensor())
+    *better, last = kernels_to_try()
+    for kernel in better:
+        try:
+            return _worker(
+                partial(CpuDevice, threads=threads, kernel=kernel), budget, rapl_sensor()
+            )
+        except DeviceUnavailableError as error:
+            log.warning("passing over a CPU kernel", extra={"fields": {"reason": str(error)}})
+    return _worker(partial(CpuDevice, threads=threads, kernel=last), budget, rapl_sensor())
 
 
 def _cuda_workers(indices: tuple[int, ...], budget: int | None) -> list[Worker]:

@@ -142,7 +142,7 @@ class Call:
             device=name, int8_products=work.int8_products, repaired_entries=work.repaired_entries
         )
         report.device, report.compute_seconds = name, seconds
-        report.int8_products = work.int8_products
+        report.int8_products, report.int16_products = work.int8_products, work.int16_products
         report.splits, report.moduli = work.splits, work.moduli
         report.repaired_entries, report.working_bytes = work.repaired_entries, work.working_bytes
         report.phase_seconds.update(self.seconds)

@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from harness.devices import GUARANTEED, open_device, same_bits
+from harness.devices import GUARANTEED, forced, open_device, same_bits
 from harness.operands import KINDS, every_entry, operands, with_special_values
 from ozgemm import DoubleDouble
 from ozgemm.reference.exact import ExactProduct, some_entries
@@ -28,8 +28,10 @@ def run(device, a, b, mode, moduli=None, alpha=1, beta=0, c=None):
     left, right = Operand(a, low=a_low), Operand(b.T, low=None if b_low is None else b_low.T)
     addend = Operand(c, low=c_low) if beta else None
     gemm = Gemm(left, right, out, mode, alpha, beta, addend, (alpha, beta) != (1, 0))
-    forced = {"THIN": 0, "TINY_WORK": 0, "choose_moduli": lambda *_: moduli}
-    with mock.patch.multiple(product, **(forced if moduli is not None else {"THIN": product.THIN})):
+    patches = {"THIN": 0, "TINY_WORK": 0, "choose_moduli": forced(moduli)}
+    with mock.patch.multiple(
+        product, **(patches if moduli is not None else {"THIN": product.THIN})
+    ):
         return out.arrays(), run_gemm(device, gemm, Watch())
 
 

@@ -1,19 +1,25 @@
 """The native code on the processors that this machine is not, and under the sanitizers."""
 
 import ctypes
+import platform
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from harness.compiling import NATIVE, shared_library
 from harness.devices import multiply, open_device, same_bits
 from harness.operands import operands
 from harness.servers import ENVIRONMENT, installed
-from ozgemm_server.devices import libraries
+from ozgemm_server.devices import libraries, wide
+from ozgemm_server.devices.cpu import CpuDevice
 from ozgemm_server.devices.interface import DeviceUnavailableError
+from ozgemm_server.devices.records import Planes, Product, Reducer, Sums
+from ozgemm_server.devices.watch import Watch
 from ozgemm_server.engine import modes
+from ozgemm_server.scheduling.startup import open_workers
 
 HERE, CPU = Path(__file__).parent, NATIVE / "cpu"
 
@@ -24,25 +30,86 @@ def _output(*command, **options):
     return done.stdout.strip()
 
 
-def test_the_vnni_library_gives_the_same_bits(cpu, rng):
-    if "avx512bw" not in libraries.runnable_kernels():
-        pytest.skip("needs a processor with AVX-512")
-    emulator = shared_library((HERE / "emulate_vnni.c").read_text(), "c", "-O2")
-    vnni = open_device("cpu", threads=1)
-    vnni.library = libraries.open_library(libraries.native_file("libavx512vnni.so"))
+@pytest.mark.parametrize(
+    ("kernel", "needs"), [("avxvnni", "avx2"), ("avx512vnni", "avx512bw"), ("amx", "avx512bw")]
+)
+def test_a_library_gives_the_same_bits_under_emulation(cpu, rng, kernel, needs):
+    if needs not in libraries.runnable_kernels():
+        pytest.skip(f"needs a processor with {needs}")
+    emulator = shared_library((HERE / "emulate.c").read_text(), "c", "-O2")
+    other = open_device("cpu", threads=1)
+    other.library = libraries.open_library(libraries.native_file(f"lib{kernel}.so"))
     emulator.start()
     try:
         for shape, is_complex, mode in [
-            ((13, 70, 70), True, modes.FP64),
+            ((37, 70, 70), True, modes.FP64),
             ((7, 9, 1100), False, modes.FP64),
             ((8, 300, 60), False, modes.Sliced(4)),
         ]:
             a, b = operands(rng, "usual", *shape, is_complex)
-            assert same_bits(multiply(vnni, a, b, mode, 18)[0], multiply(cpu, a, b, mode, 18)[0])
+            assert same_bits(multiply(other, a, b, mode, 18)[0], multiply(cpu, a, b, mode, 18)[0])
     finally:
         emulator.finish()
     has_trapped = ctypes.c_long.in_dll(emulator, "emulated").value > 0
-    assert has_trapped or "avx512vnni" in libraries.runnable_kernels()
+    assert has_trapped or kernel in libraries.runnable_kernels()
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="needs an x86 processor")
+def test_the_amx_kernel_is_exact_under_emulation_without_avx512(tmp_path):
+    _output("gcc", "-O3", "-c", HERE / "emulate.c", "-o", tmp_path / "emulate.o")
+    sources = (
+        HERE / "check_kernel.cpp",
+        CPU / "multiply.cpp",
+        CPU / "features.cpp",
+        CPU / "kernels/amx.cpp",
+    )
+    flags = "-std=c++17", "-O2", "-pthread", "-DOZ_AMX", f"-I{NATIVE}"
+    _output("g++", *flags, *sources, tmp_path / "emulate.o", "-o", tmp_path / "check")
+    assert _output(tmp_path / "check").endswith(": exact")
+
+
+def test_a_kernel_that_is_wrong_at_start_up_is_passed_over(monkeypatch, caplog):
+    if len(kernels := libraries.runnable_kernels()) < 2:
+        pytest.skip("this processor runs one kernel")
+    run = CpuDevice.run
+
+    def faulty(device, step, *arguments):
+        return (
+            0
+            if (device.kernel, step) == (kernels[0], "oz_split")
+            else run(device, step, *arguments)
+        )
+
+    monkeypatch.setattr(CpuDevice, "run", faulty)
+    assert open_workers("cpu", (), 4 << 20, 1)[0].description.startswith(f"{kernels[1]} kernel")
+    assert "passing over" in caplog.text
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_wide_residues_give_the_bits_of_bytes(rng, is_complex):
+    if not (kernels := [x for x in libraries.runnable_kernels() if x in ("avx2", "avx512bw")]):
+        pytest.skip("needs a processor with AVX2")
+    portable, devices = open_device("portable"), [open_device(x) for x in kernels]
+    for moduli in range(2, 41):
+        a, b = operands(rng, ("usual", "ties", "wide")[moduli % 3], 40, 70, 30, is_complex)
+        expected = multiply(portable, a, b, modes.DOUBLE_DOUBLE, moduli)[0]
+        for device in devices:
+            outputs, work = multiply(device, a, b, modes.DOUBLE_DOUBLE, moduli)
+            assert same_bits(outputs, expected)
+            assert 0 < work.int16_products <= work.int8_products
+
+
+@pytest.mark.parametrize("p", [wide._PRIMES[0], wide._PRIMES[-1]])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_wide_residues_do_not_overflow(p, sign):
+    if "avx2" not in libraries.runnable_kernels():
+        pytest.skip("needs a processor with AVX2")
+    m, n, k, most = 192, 128, 2112, (p + 1) // 2
+    a, b, c = np.full(m * k, most, "i2"), np.full(n * k, sign * most, "i2"), np.empty(m * n, "i2")
+    planes = (Planes(x.ctypes.data, 1, len(x) // k, k, 0) for x in (a, b))
+    product, sums = Product(Reducer(p), 0, 1), Sums(c.ctypes.data, None, m, n, 0)
+    open_device("avx2").run("oz_multiply_wide", Watch(), *planes, product, 1, sums, False)
+    assert not ((c.astype(int) - sign * k * most**2) % p).any()
 
 
 def test_the_neon_kernel_is_exact_under_qemu(tmp_path):
@@ -60,23 +127,20 @@ def test_the_neon_kernel_is_exact_under_qemu(tmp_path):
 
 
 def test_no_input_trips_asan_or_ubsan(tmp_path):
-    library, kernel = tmp_path / "sanitized.so", libraries.runnable_kernels()[0]
-    sources = {"avx512vnni": "avx512vnni", "avx512bw": "widening", "avx2": "widening"}
-    machine = {
-        "avx512vnni": ["-mavx512bw", "-mavx512vnni"],
-        "avx512bw": ["-mavx512bw"],
-        "avx2": ["-mavx2"],
-    }
+    library, kernels, machine = tmp_path / "sanitized.so", ["portable"], []
+    if "avx2" in libraries.runnable_kernels():
+        kernels, machine = ["widening", "wide"], ["-mavx2", "-DOZ_WIDE"]
+    if "avx512bw" in libraries.runnable_kernels():
+        machine.append("-mavx512bw")
     flags = "-std=c++17", "-O0", "-shared", "-fPIC", "-ffp-contract=off", "-fvisibility=hidden"
     sanitizers = "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
-    source = CPU / f"kernels/{sources.get(kernel, 'portable')}.cpp"
     _output(
         "g++",
         *flags,
         *sanitizers,
-        *machine.get(kernel, []),
+        *machine,
         *CPU.glob("*.cpp"),
-        source,
+        *(CPU / f"kernels/{name}.cpp" for name in kernels),
         "-o",
         library,
     )

@@ -8,7 +8,7 @@ import pytest
 
 from harness.compiling import NATIVE, ROOT
 from harness.devices import cuda_model
-from ozgemm_server.devices import libraries, records, watch
+from ozgemm_server.devices import libraries, records, watch, wide
 
 _SCALARS = {"d": "double", "h": "i16", "i": "i32", "l": "i64", "I": "u32", "L": "u64"}
 _CONSTANTS = {
@@ -18,6 +18,8 @@ _CONSTANTS = {
     "kMaxSlices": records.MAX_SLICES,
     "kGridBits": records.GRID_BITS,
     "kFinenessBias": records.FINENESS_BIAS,
+    "kExponentBias": records.EXPONENT_BIAS,
+    "kDropped": records.DROPPED,
     "kMaxAxes": records.MAX_AXES,
     **{"k" + x.name.title().replace("_", ""): x.value for x in (*records.Goal, *records.Function)},
 }
@@ -53,15 +55,15 @@ def compiler_objections(includes, mirrors, **constants):
     return subprocess.run(command, input=source, capture_output=True, text=True).stderr
 
 
-CPU_HEADERS = "cpu/multiply.h", "arithmetic/profile.h", "arithmetic/elementwise.h"
+CPU_HEADERS = "cpu/multiply.h", "cpu/wide.h", "arithmetic/profile.h", "arithmetic/elementwise.h"
 
 
 def test_the_shared_and_the_cpus_records():
     tables = {"Profile": records.PROFILE, "Scale": records.SCALE}
     mirrors = {name: np.ctypeslib.as_ctypes_type(dtype) for name, dtype in tables.items()}
-    mirrors |= structures(records) | structures(libraries) | structures(watch)
+    mirrors |= structures(records) | structures(libraries) | structures(watch) | structures(wide)
     assert len(mirrors) >= 11
-    assert compiler_objections(CPU_HEADERS, mirrors) == ""
+    assert compiler_objections(CPU_HEADERS, mirrors, kWideDigitBits=wide.DIGIT_BITS) == ""
 
 
 def test_the_gpus_records():

@@ -34,10 +34,12 @@ class Guests:
     def visiting(
         self, inputs: list[Lodger], outputs: list[Lodger], watch: Watch, gpu: Callable[[], None]
     ) -> Iterator[None]:
-        """`gpu` makes this GPU current again, after a copy from another."""
+        """`gpu` makes this GPU current again, after a copy from another. Visits may nest."""
         store = self._store
         wanted = [
-            x for x in dict.fromkeys(inputs + outputs) if x.array is not None and x.array.size
+            x
+            for x in dict.fromkeys(inputs + outputs)
+            if x.array is not None and x.array.size and not self.locate(x.array)
         ]
         try:
             for lodger in wanted:  # first, so that none is spilt to make room for another
@@ -54,6 +56,6 @@ class Guests:
                     store.withdraw(lodger)
             yield
         finally:
-            for lodger in self._places:
-                store.let_go(lodger)
-            self._places.clear()
+            for lodger in wanted:
+                if self._places.pop(lodger, None):
+                    store.let_go(lodger)

@@ -2,6 +2,7 @@
 
 from ctypes import sizeof
 from math import prod
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from ozgemm_server.devices.interface import (
     Operand,
     Output,
     Recipe,
+    Scheme,
     Side,
     Tile,
     Window,
@@ -104,19 +106,25 @@ class CudaJob:
             for part in spans(count, lines)
         ], together * lines
 
-    def profile(self, side: Side) -> Array:
+    def _summarise(self, side: Side, dtype: np.dtype[Any], *kernels: str) -> Array:
         groups, size = self._line_groups(side)
-        found = np.empty(self._operands[side].shape[:2], PROFILE)
+        found = np.empty(self._operands[side].shape[:2], dtype)
         with self._workspace.scope():
-            records = self._workspace.take(size * PROFILE.itemsize)
+            records = self._workspace.take(size * dtype.itemsize)
             for group in groups:
                 with self._timeline.phase("split"):
-                    self._launcher.zero(records, size * PROFILE.itemsize)
-                    for kernel in ("profile_extremes", "profile_norms"):
+                    self._launcher.zero(records, size * dtype.itemsize)
+                    for kernel in kernels:
                         for _, x in self._windows[side].each_part(group):
                             self._launcher.launch(kernel, _summarising_threads(x), x, records)
-                found[group[:2]] = self._launcher.read(records, found[group[:2]].shape, PROFILE)
+                found[group[:2]] = self._launcher.read(records, found[group[:2]].shape, dtype)
         return found
+
+    def profile(self, side: Side) -> Array:
+        return self._summarise(side, PROFILE, "profile_extremes", "profile_norms")
+
+    def exponents(self, side: Side) -> Array:
+        return self._summarise(side, np.dtype(np.uint64), "profile_exponents")
 
     def losses(self, side: Side, scales: Array, slice_bits: int) -> Array:
         (groups, size), launcher = self._line_groups(side), self._launcher
@@ -128,6 +136,9 @@ class CudaJob:
                 for _, x in self._windows[side].each_part(group):
                     launcher.launch("losses", _summarising_threads(x), x, records, slice_bits, lost)
             return launcher.read(lost, MAX_SLICES, np.uint64)
+
+    def carry_out(self, scheme: Scheme) -> Scheme:
+        return scheme
 
     def prepare(self, recipe: Recipe, matrices: int, rows: int, columns: int) -> None:
         self._recipe, products = recipe, recipe.scheme.products

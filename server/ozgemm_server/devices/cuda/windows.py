@@ -45,7 +45,10 @@ def _element_bytes(operand: Operand) -> int:
 
 
 def whole_bytes(operand: Operand, guests: Guests) -> int:
-    return (0 if guests.locate(operand.lines) else _element_bytes(operand)) + _mask_bytes(operand)
+    elements = 0 if guests.locate(operand.lines) else _element_bytes(operand)
+    return (
+        elements + _mask_bytes(operand) + (0 if operand.shifts is None else operand.shifts.nbytes)
+    )
 
 
 def _is_across(operand: Operand) -> bool:
@@ -87,6 +90,9 @@ class Windows:
                 launcher.put(operand.picks, self._picks)
         self._slots = [_Slot(workspace.take(size), timeline.event()) for size in sizes]
         self.masks = workspace.take(slot_bytes // 64 if slot_bytes else _mask_bytes(operand))
+        self._shifts_held: tuple[slice, slice] | None = None
+        if operand.shifts is not None:
+            self._shifts = workspace.take(slot_bytes // 2 if slot_bytes else operand.shifts.nbytes)
 
     def most_lines(self, depth: int) -> int:
         """Counted through the stack."""
@@ -106,11 +112,20 @@ class Windows:
         return self._slot_bytes // size // 64 * 64
 
     def each_part(self, window: Window) -> Iterator[tuple[int, Lines]]:
-        """The window in runs of depth that fit, and how far into it each starts."""
+        """The window in runs of depth that fit, balanced, and how far into it each starts."""
         first = window.depth.start
         for part in spans(length(window.depth), self.most_depth(window)):
             depth = slice(first + part.start, first + part.stop)
-            yield part.start, self.get(window._replace(depth=depth))
+            yield part.start, self._with_shifts(window._replace(depth=depth))
+
+    def _with_shifts(self, window: Window) -> Lines:
+        lines, index = self.get(window), (window.matrices, window.depth)
+        if (shifts := self._operand.shifts) is not None:
+            if self._shifts_held != index:
+                self._launcher.put(shifts[index], self._shifts)
+                self._shifts_held = index
+            lines.shifts, lines.shifts_stride = self._shifts, lines.depth
+        return lines
 
     def get(self, window: Window) -> Lines:
         """Valid for the kernels queued before the next call."""

@@ -92,6 +92,20 @@ OZ_FN double scaled(double whole, i64 by) {
   return whole * power_of_two(first) * power_of_two(second);
 }
 
+// The shift of a depth whose terms are all zero.
+constexpr i32 kDropped = -(1 << 20);
+
+// A finite x * 2^shift, which must not overflow. If that is not normal it is the least subnormal,
+// which stands for anything below 2^-1022.
+OZ_FN u64 rescaled(u64 x, i64 shift) {
+  const i64 size = unsigned_bits(x);
+  const bool is_subnormal = size < i64(kHiddenBit);
+  const u64 normal = is_subnormal ? to_bits(from_bits(to_bits(0x1p52) | size) - 0x1p52) : size;
+  const i64 field = i64(normal >> 52) + shift - (is_subnormal ? 1074 : 0);
+  const u64 moved = field > 0 ? u64(field) << 52 | (normal & (kHiddenBit - 1)) : 1;
+  return (size == 0) | (shift == kDropped) ? 0 : moved | (x & kSign);
+}
+
 // Covers the few roundings in evaluating a bound.
 constexpr double kSafety = 1 + 0x1p-40;
 

@@ -26,9 +26,9 @@ OZ_FN void fill(i16 (&y)[Lanes], Residue residue) {
 }
 
 // One part of adjacent entries modulo the i-th modulus, up to a factor that the weights undo.
-// load(plane)[lane] is an entry's byte in a plane.
-template <int Lanes, class Load>
-OZ_FN void part_residues(const Constants& constants, int part, int i, Load load, i16 (&y)[Lanes]) {
+// load(plane)[lane] is an entry's residue in a plane.
+template <int Lanes, class Moduli, class Load>
+OZ_FN void part_residues(const Moduli& constants, int part, int i, Load load, i16 (&y)[Lanes]) {
   const int plane = constants.first_plane(i);
   const auto first = load(plane);
   if (constants.parts == 1) return fill(y, [=](int l) { return first[l]; });
@@ -45,36 +45,44 @@ OZ_FN void part_residues(const Constants& constants, int part, int i, Load load,
 // The Chinese remainder theorem: X = sum(y w) - q P, over the residues y. weigh(weights, sums) sets
 // sums[j][lane] to the total of that lane's residues times weights[j].
 //
-// The residues' magnitudes total at most 12800 and the limbs are at most 2^15, so the sums stay
+// For bytes, the magnitudes total at most 12800 and the limbs are at most 2^15, so the sums stay
 // below 2^30. The estimate of q is off by under 12800 / 2^17, which finds it because |X| <= 0.4 P.
-template <int Lanes, class Weigh>
-OZ_FN void rebuild(const Constants& constants, int part, Weigh weigh, Wholes<Lanes>& x) {
-  alignas(4 * Lanes) i32 quotient[1][Lanes];
+template <int Lanes, class Weigh, class Moduli>
+OZ_FN void rebuild(const Moduli& constants, int part, Weigh weigh, Wholes<Lanes>& x) {
+  constexpr int kLimbs = Moduli::kLimbs, kBits = 48 / kLimbs, kTop = Moduli::kQuotientLimbs - 1;
+  alignas(4 * Lanes) i32 quotient[kTop + 1][Lanes];
   i64 carry[Lanes];
   weigh(constants.quotient[part], quotient);
   OZ_LANES
   for (int l = 0; l < Lanes; ++l) {
-    quotient[0][l] = (quotient[0][l] + (1 << 15)) >> 16;
+    const i32 estimate = quotient[kTop][l] + (kTop ? quotient[0][l] >> kBits : 0);
+    quotient[0][l] = (estimate + (1 << (kBits - 1))) >> kBits;
     carry[l] = 0, x.high[l] = x.low[l] = x.third[l] = x.lost[l] = 0;
   }
   for (int c = 0; c < constants.chunks; ++c) {
-    alignas(4 * Lanes) i32 limb[3][Lanes];
+    alignas(4 * Lanes) i32 limb[kLimbs][Lanes];
     weigh(constants.weight[part][c], limb);
     OZ_LANES
     for (int l = 0; l < Lanes; ++l) {
       OZ_UNROLL
-      for (int j = 0; j < 3; ++j) limb[j][l] -= quotient[0][l] * constants.range[c][j];
+      for (int j = 0; j < kLimbs; ++j) limb[j][l] -= quotient[0][l] * constants.range[c][j];
     }
     // Balanced 48-bit chunks, the lowest first: each is a multiple of the last place of all that
     // came before, so the additions below give their exact errors.
     const double unit = power_of_two(48 * c);
     OZ_LANES
     for (int l = 0; l < Lanes; ++l) {
-      const i64 sum = carry[l] + limb[0][l] + limb[1][l] * (1ll << 16) + limb[2][l] * (1ll << 32);
+      // The top limb's excess goes straight to the next chunk, or the sum could overflow.
+      const i32 excess = limb[kLimbs - 1][l] >> kBits;
+      limb[kLimbs - 1][l] &= (1 << kBits) - 1;
+      i64 sum = carry[l];
+      OZ_UNROLL
+      for (int j = 0; j < kLimbs; ++j) sum += limb[j][l] * (1ll << kBits * j);
       carry[l] = (sum + (1ll << 47)) >> 48;
       double error, dropped;
       x.high[l] = add_exactly(to_double(sum - carry[l] * (1ll << 48)) * unit, x.high[l], error);
       x.low[l] = add_exactly(error, x.low[l], dropped);
+      carry[l] += excess;
       x.third[l] += dropped, x.lost[l] += absolute(dropped);
     }
   }
@@ -95,14 +103,18 @@ OZ_FN bool far_from_overflow(double whole, i64 by) { return scaled(whole, by) < 
 template <Goal goal>
 OZ_FN bool certified(double tolerance, double high, double low, double error, double size, i64 by) {
   const double distance = (error + absolute(low)) * kSafety;
-  const bool in_range = far_from_overflow(absolute(high) + distance, by);
+  const double quarter = scaled(absolute(high) + distance, by - 2);
+  const bool in_range = quarter < 0x1p1021;
+  const bool overflows =
+      (quarter >= 0x1p1023) & (4 * distance <= absolute(high)) & (goal != kDoubleDouble);
   if (goal == kNearest) {
     // Scaling into the subnormals would round a second time.
     const bool rounded_once = (scaled(absolute(high), by) > 0x1p-1022) | (high == 0);
-    return in_range & rounded_once & ((error == 0) | rounds_to(high, distance));
+    return overflows | (in_range & rounded_once & ((error == 0) | rounds_to(high, distance)));
   }
   const double committed = goal == kDoubleDouble ? error * kSafety : distance;
-  return in_range & (committed * kSafety <= tolerance * greater(size, absolute(high) - distance));
+  return overflows |
+         (in_range & (committed * kSafety <= tolerance * greater(size, absolute(high) - distance)));
 }
 
 // One part of an entry in its own units. `moved` is the rounding bound.

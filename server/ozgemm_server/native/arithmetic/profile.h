@@ -23,6 +23,13 @@ OZ_FN u32 on_grid(u64 x, i64 shift) {
   return u32(shifted(mantissa(x), exponent(x) + shift) + (unsigned_bits(x) != 0));
 }
 
+// |x| * 2^shift is below 2 to this, less kExponentBias; 0 if it is zero or dropped.
+constexpr i32 kExponentBias = 1 << 14;
+OZ_FN i32 biased_exponent(u64 x, i32 shift) {
+  const i32 field = i32(x >> 52) & 0x7ff;
+  return unsigned_bits(x) ? greater(field - 1022 + kExponentBias + shift, 0) : 0;
+}
+
 // Adds the mantissa bits that x loses to 1, 2, ... slices, as INT8-AUTO counts them.
 OZ_FN void add_losses(u64 x, i64 shift, i32 slice_bits, u32 (&lost)[kMaxSlices]) {
   const i32 gap = i32(-shift - exponent(x) - bit_length(mantissa(x)));

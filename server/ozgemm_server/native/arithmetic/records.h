@@ -20,10 +20,16 @@ struct Lines {
   // their sum rounded, and if that is not finite the low one is 0.
   i64 low;
 
+  // For a balanced product, the power of two by which each depth is scaled before it is profiled or
+  // converted, and else null. Repair takes the elements as they are.
+  const i32* shifts;
+  i64 shifts_stride;  // between matrices
+
   OZ_FN int layers() const { return low ? 2 : 1; }
   OZ_FN Lines matrix(i64 index) const {
     Lines one = *this;
     one.data += index * matrix_stride, one.matrices = 1;
+    if (shifts) one.shifts += index * shifts_stride;
     return one;
   }
   // In the first matrix.
@@ -49,12 +55,17 @@ struct Scale {
   double step;   // the unit of the 7-bit magnitudes
   i32 shift;
   i32 step_shift;  // x * 2^step_shift is x in steps
+  i64 lift;        // the power of two that balancing has already multiplied the product by
+
+  OZ_FN i64 total_shift() const { return shift + lift; }
 };
 
 enum Goal : i32 { kTolerance, kNearest, kDoubleDouble };
 
 // The constants of the residue or the slice scheme; engine/ computes them.
 struct Constants {
+  static constexpr int kLimbs = 3, kQuotientLimbs = 1;
+
   double tolerance;
   i32 goal;
   i32 parts;

@@ -7,6 +7,7 @@ namespace oz {
 
 struct Entry {
   i64 row, column;
+  i64 start = 0, end = 0;  // the depths outside which its terms are zero
 };
 
 // One matrix, perhaps transposed.

@@ -4,23 +4,43 @@
 
 namespace oz {
 
+#ifdef OZ_AMX
+constexpr i64 kPanelRows = 32;
+#else
 constexpr i64 kPanelRows = 6;
+#endif
 constexpr i64 kPanelColumns = 64;
 constexpr i64 kPanelEntries = kPanelRows * kPanelColumns;
 constexpr i64 kDepthMultiple = 64;
 
 // A plane is a sequence of bands of this depth, the last perhaps narrower. In a band of A each row
-// is contiguous. In a band of B each panel is, as [width / 4][kPanelColumns][4].
-constexpr i64 kBand = 1024;
+// is contiguous. In a band of B each panel is: for bytes, as [width / 4][kPanelColumns][4].
+// T is a plane's element, by which the strides of Planes and Sums count.
+template <class T = i8>
+constexpr i64 kBand = 1024 / sizeof(T);
 
+template <class T = i8>
 inline i64 band_width(const Planes& planes, i64 start) {
-  return lesser(kBand, planes.depth - start);
+  return lesser(kBand<T>, planes.depth - start);
 }
 
 // Where a row of A, or the panel of B that starts at `line`, lies in the band at `start`.
-inline i8* band_at(const Planes& planes, i64 plane, i64 start, i64 line) {
-  return planes.data + plane * planes.stride + start * planes.count +
-         line * band_width(planes, start);
+template <class T = i8>
+inline T* band_at(const Planes& planes, i64 plane, i64 start, i64 line) {
+  return reinterpret_cast<T*>(planes.data) + plane * planes.stride + start * planes.count +
+         line * band_width<T>(planes, start);
+}
+
+template <class T>
+inline Planes matrix_of(const Planes& planes, i64 index) {
+  return planes.matrix(index * sizeof(T));
+}
+
+template <class T>
+inline Sums matrix_of(const Sums& sums, i64 index) {
+  Sums one = sums.matrix(index);
+  one.residues = sums.matrix(index * sizeof(T)).residues;
+  return one;
 }
 
 // What is added to each byte of B, modulo 256: 128 for kernels that need it unsigned, else 0.
@@ -28,9 +48,11 @@ extern const u8 kBias;
 
 // The panels that the next one of A will be made from, for the kernel to prefetch as it goes.
 struct Upcoming {
-  const i8 *first, *second;
+  const void *first, *second;
 
-  OZ_FN const i8* during(i64 panel) const { return panel % 2 ? second : first; }
+  OZ_FN const i8* during(i64 panel) const {
+    return static_cast<const i8*>(panel % 2 ? second : first);
+  }
 };
 
 // sums[panel][row][column] = (or +=) one panel of A times `panels` consecutive panels of B,

@@ -6,33 +6,68 @@
 namespace oz {
 namespace {
 
-Profile profile_along(const u64* x, i64 words) {
-  i64 largest = 0, finest = 0;
-  u64 nonzeros = 0, sum = 0, squares = 0;
-  for (i64 w = 0; w < words; ++w) {
-    largest = greater<i64>(largest, unsigned_bits(x[w]));
-    finest = greater<i64>(finest, fineness(x[w]));
-    nonzeros += unsigned_bits(x[w]) != 0;
+constexpr i64 kRun = 512;  // words that are rescaled at a time
+
+// Calls visit(words, count) over a contiguous line, as it is after balancing.
+template <class Visit>
+OZ_FN void each_run(const Lines& x, i64 line, Visit visit) {
+  if (!x.shifts) return visit(x.at(line, 0), x.depth * x.parts);
+  for (i64 d0 = 0; d0 < x.depth; d0 += kRun / 2) {
+    u64 run[kRun];
+    const u64* from = x.at(line, d0);
+    const i64 depth = lesser(kRun / 2, x.depth - d0);
+    for (i64 d = 0; d < depth && x.parts == 1; ++d) run[d] = rescaled(from[d], x.shifts[d0 + d]);
+    for (i64 d = 0; d < depth && x.parts == 2; ++d) {
+      run[2 * d] = rescaled(from[2 * d], x.shifts[d0 + d]);
+      run[2 * d + 1] = rescaled(from[2 * d + 1], x.shifts[d0 + d]);
+    }
+    visit(run, depth * x.parts);
   }
-  const i64 shift = grid_shift(largest);
-  for (i64 w = 0; w < words; ++w) {
-    const u64 size = on_grid(x[w], shift);
-    sum += size, squares += size * size;
-  }
-  return {u64(largest), u64(finest), nonzeros, sum, squares};
+}
+
+Profile profile_along(const Lines& lines, i64 line) {
+  Profile p{};
+  each_run(lines, line, [&](const u64* x, i64 words) {
+    i64 largest = p.largest, finest = p.fineness, nonzeros = p.nonzeros;
+    for (i64 w = 0; w < words; ++w) {
+      largest = greater<i64>(largest, unsigned_bits(x[w]));
+      finest = greater<i64>(finest, fineness(x[w]));
+      nonzeros += unsigned_bits(x[w]) != 0;
+    }
+    p.largest = largest, p.fineness = finest, p.nonzeros = nonzeros;
+  });
+  const i64 shift = grid_shift(p.largest);
+  each_run(lines, line, [&](const u64* x, i64 words) {
+    u64 sum = p.sum, squares = p.squares;
+    for (i64 w = 0; w < words; ++w) {
+      const u64 size = on_grid(x[w], shift);
+      sum += size, squares += size * size;
+    }
+    p.sum = sum, p.squares = squares;
+  });
+  return p;
 }
 
 // The profiles of adjacent lines, a word of each at a time.
 struct Across {
   static constexpr i64 kWords = 512;
   i64 largest[kWords], finest[kWords], shift[kWords];
-  u64 nonzeros[kWords], sum[kWords], squares[kWords];
+  u64 nonzeros[kWords], sum[kWords], squares[kWords], balanced[kWords];
+
+  const u64* words_at(const Lines& x, i64 first, i64 d, i64 words) {
+    const u64* row = x.at(first, d);
+    if (!x.shifts) return row;
+    const i64 by = x.shifts[d];
+    OZ_LANES
+    for (i64 w = 0; w < words; ++w) balanced[w] = rescaled(row[w], by);
+    return balanced;
+  }
 
   void profile(const Team& team, const Lines& x, i64 first, i64 count, Profile* out) {
     const i64 words = count * x.parts, other_part = x.parts - 1;
     *this = {};
     for (i64 d = 0; d < x.depth && !team.stopped(); ++d) {
-      const u64* row = x.at(first, d);
+      const u64* row = words_at(x, first, d, words);
       OZ_LANES
       for (i64 w = 0; w < words; ++w) {
         largest[w] = greater<i64>(largest[w], unsigned_bits(row[w]));
@@ -45,7 +80,7 @@ struct Across {
       shift[w] = grid_shift(largest[w]);
     }
     for (i64 d = 0; d < x.depth && !team.stopped(); ++d) {
-      const u64* row = x.at(first, d);
+      const u64* row = words_at(x, first, d, words);
       OZ_LANES
       for (i64 w = 0; w < words; ++w) {
         const u64 size = on_grid(row[w], shift[w]);
@@ -89,8 +124,7 @@ i64 profile(const Team& team, const Lines& x, Profile* out) {
   const auto run = [&](i64 task, Across& across) {
     const i64 first = task * step, count = lesser(step, x.count - first);
     if (!along) return across.profile(team, x, first, count, out + first), 0;
-    for (i64 line = first; line < first + count; ++line)
-      out[line] = profile_along(x.at(line, 0), x.depth * x.parts);
+    for (i64 line = first; line < first + count; ++line) out[line] = profile_along(x, line);
     return 0;
   };
   return run_tasks<Across>(team, ceil_div(x.count, step), 4.0 * x.count * x.depth, run);
@@ -126,6 +160,33 @@ i64 masks_of(const Team& team, const Lines& x, const u8* finite, u64* masks) {
   });
 }
 
+i64 exponents_of(const Team& team, const Lines& x, u64* out) {
+  constexpr i64 kLines = 256;
+  const auto run = [&](i64 task, NoScratch&) {
+    const i64 first = task * kLines, count = lesser(kLines, x.count - first);
+    i32 largest[2 * kLines] = {};
+    for (i64 line = 0; x.is_depth_contiguous() && line < count && !team.stopped(); ++line) {
+      for (i64 part = 0; part < x.parts; ++part) {
+        const u64* from = x.at(first + line, 0) + part;
+        i32 most = 0;
+        for (i64 d = 0; d < x.depth; ++d)
+          most = greater(most, biased_exponent(from[d * x.parts], x.shifts ? x.shifts[d] : 0));
+        largest[line * x.parts + part] = most;
+      }
+    }
+    for (i64 d = 0; !x.is_depth_contiguous() && d < x.depth && !team.stopped(); ++d) {
+      const u64* row = x.at(first, d);
+      const i32 shift = x.shifts ? x.shifts[d] : 0;
+      for (i64 w = 0; w < count * x.parts; ++w)
+        largest[w] = greater(largest[w], biased_exponent(row[w], shift));
+    }
+    for (i64 line = 0; line < count; ++line)
+      out[first + line] = greater(largest[line * x.parts], largest[(line + 1) * x.parts - 1]);
+    return 0;
+  };
+  return run_tasks(team, ceil_div(x.count, kLines), 1.0 * x.count * x.depth, run);
+}
+
 // A double-double's low words matter only to the fineness.
 i64 profile_both(const Team& team, const Lines& x, Profile* out) {
   if (!x.low) return profile(team, x, out);
@@ -142,6 +203,12 @@ i64 profile_both(const Team& team, const Lines& x, Profile* out) {
 OZ_EXPORT i64 oz_profile(const Team& team, const Lines& x, Profile* out) {
   return each_matrix(team, x.matrices, 4.0 * x.count * x.depth, [&](const Team& team, i64 i) {
     return profile_both(team, x.matrix(i), out + i * x.count);
+  });
+}
+
+OZ_EXPORT i64 oz_exponents(const Team& team, const Lines& x, u64* out) {
+  return each_matrix(team, x.matrices, 1.0 * x.count * x.depth, [&](const Team& team, i64 i) {
+    return exponents_of(team, x.matrix(i), out + i * x.count);
   });
 }
 

@@ -1,8 +1,7 @@
 // Turns a tile's sums into float64 entries, and marks those that it cannot certify.
 #include "../arithmetic/decode.h"
-#include "kernel.h"
 #include "parallel.h"
-#include "x86_vectors.h"
+#include "wide.h"
 
 namespace oz {
 namespace {
@@ -13,6 +12,7 @@ constexpr i64 kNoMagnitudes[kLanes] = {};
 
 struct Tile {
   const Constants& constants;
+  const WideConstants* wide;  // null if the residues are bytes
   Sums sums;
   const Scale *rows, *columns;
   Result result;
@@ -24,7 +24,8 @@ struct Residues {
   alignas(64) i16 y[kMaxModuli / 2][kLanes][2];
   int pairs;
 
-  void load(const Constants& constants, int part, const i8* entries, i64 stride) {
+  template <class Moduli, class T>
+  void load(const Moduli& constants, int part, const T* entries, i64 stride) {
     const auto plane_at = [=](int plane) { return entries + plane * stride; };
     pairs = (constants.moduli + 1) / 2;
     for (int pair = 0; pair < pairs; ++pair) {
@@ -35,7 +36,8 @@ struct Residues {
     }
     // There are more planes than the processor follows by itself.
     for (int plane = 0; part == 0 && plane < constants.first_plane(constants.moduli); ++plane)
-      __builtin_prefetch(entries + plane * stride + 2 * kLanes, 0, 2);
+      for (u64 line = 0; line < sizeof(T); ++line)
+        __builtin_prefetch(entries + plane * stride + 2 * kLanes + 32 * line, 0, 2);
   }
 
   template <int Count>
@@ -79,20 +81,29 @@ struct Scratch {
   alignas(64) u64 high[2][kLanes], low[2][kLanes], doubtful[kLanes];
 };
 
+void rebuild_part(const Tile& tile, i64 at, int part, Residues& residues, Wholes<kLanes>& x) {
+  if (tile.wide) {
+    residues.load(*tile.wide, part, reinterpret_cast<const i16*>(tile.sums.residues) + at,
+                  tile.sums.stride);
+    return rebuild<kLanes, const Residues&>(*tile.wide, part, residues, x);
+  }
+  residues.load(tile.constants, part, tile.sums.residues + at, tile.sums.stride);
+  rebuild<kLanes, const Residues&>(tile.constants, part, residues, x);
+}
+
 template <Goal goal>
 void decode_part(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
   const Constants& constants = tile.constants;
   const i64 at = row * tile.sums.columns + column;
-  s.residues.load(constants, part, tile.sums.residues + at, tile.sums.stride);
   alignas(64) Wholes<kLanes> x;
-  rebuild<kLanes, const Residues&>(constants, part, s.residues, x);
+  rebuild_part(tile, at, part, s.residues, x);
 
   const i64* magnitudes = constants.magnitudes ? tile.sums.totals + at : kNoMagnitudes;
   const Scale scale = tile.rows[row];
   const i64 first = column % kTaskColumns;
   OZ_LANES
   for (int l = 0; l < kLanes; ++l) {
-    const i64 j = first + l, by = -scale.shift - s.shift[j];
+    const i64 j = first + l, by = -scale.total_shift() - s.shift[j];
     const double error = rounding_bound(scale.moved, scale.norm, s.moved[j], s.norm[j]) + x.lost[l];
     const double size = to_double(magnitudes[l]) * scale.step * s.step[j];
     s.doubtful[l] |= !certified<goal>(constants.tolerance, x.high[l], x.low[l], error, size, by);
@@ -110,8 +121,7 @@ void decode_fused(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
   alignas(64) Wholes<kLanes> x[Parts];
   alignas(64) u64 addends[2][Parts][kLanes] = {};
   for (part = 0; part < Parts; ++part) {
-    s.residues.load(constants, part, tile.sums.residues + at, tile.sums.stride);
-    rebuild<kLanes, const Residues&>(constants, part, s.residues, x[part]);
+    rebuild_part(tile, at, part, s.residues, x[part]);
     for (int layer = 0; addend.data && layer < 1 + (addend.low != 0); ++layer) {
       const u64* c = addend.data + row * addend.stride + column * Parts + layer * addend.low + part;
       for (i64 l = 0; l < lesser<i64>(kLanes, tile.result.columns - column); ++l)
@@ -123,7 +133,7 @@ void decode_fused(const Tile& tile, i64 row, i64 column, int part, Scratch& s) {
   const double tolerance = constants.tolerance;
   OZ_LANES
   for (int l = 0; l < kLanes; ++l) {
-    const i64 j = first + l, by = -scale.shift - s.shift[j];
+    const i64 j = first + l, by = -scale.total_shift() - s.shift[j];
     const double moved = rounding_bound(scale.moved, scale.norm, s.moved[j], s.norm[j]);
     const double size = to_double(magnitudes[l]) * scale.step * s.step[j];
     Triple p[Parts];
@@ -165,7 +175,7 @@ i64 reconstruct_block(const Tile& tile, i64 row0, i64 column0, Scratch& s) {
   for (i64 j = 0; j < ceil_div(column1 - column0, kLanes) * kLanes; ++j) {
     const Scale& scale = tile.columns[lesser(column0 + j, column1 - 1)];
     s.moved[j] = scale.moved, s.norm[j] = scale.norm, s.step[j] = scale.step;
-    s.shift[j] = scale.shift;
+    s.shift[j] = scale.total_shift();
   }
   i64 doubtful = 0;
   for (i64 row = row0; row < lesser(row0 + kTaskRows, result.rows); ++row) {
@@ -188,13 +198,18 @@ i64 reconstruct_block(const Tile& tile, i64 row0, i64 column0, Scratch& s) {
 }  // namespace
 
 // Returns the number of entries marked kDoubtful.
-OZ_EXPORT i64 oz_reconstruct(const Team& team, const Constants& constants, const Sums& sums,
-                             const Scale* rows, const Scale* columns, const Result& result) {
+OZ_EXPORT i64 oz_reconstruct(const Team& team, const Constants& constants,
+                             const WideConstants* wide, const Sums& sums, const Scale* rows,
+                             const Scale* columns, const Result& result) {
   const i64 across = ceil_div(result.columns, kTaskColumns);
   const i64 blocks = ceil_div(result.rows, kTaskRows) * across;
   const auto run = [&](i64 task, Scratch& scratch) {
     const i64 i = task / blocks, block = task % blocks;
-    const Tile tile{constants, sums.matrix(i), rows + i * result.rows, columns + i * result.columns,
+    const Tile tile{constants,
+                    wide,
+                    wide ? matrix_of<i16>(sums, i) : sums.matrix(i),
+                    rows + i * result.rows,
+                    columns + i * result.columns,
                     result.matrix(i)};
     return reconstruct_block(tile, block / across * kTaskRows, block % across * kTaskColumns,
                              scratch);

@@ -42,14 +42,19 @@ struct Repair {
 
   bool is_finite(Entry e) const { return a_pattern.finite[e.row] && b_pattern.finite[e.column]; }
 
-  // The number of terms that decide the entry.
-  i64 count_terms(Entry e) const {
+  // The number of terms that decide the entry. It also finds where they start and end.
+  i64 count_terms(Entry& e) const {
+    e.end = a.depth;
     if (!a_pattern.masks) return a.depth;
     if (!is_finite(e)) return 1;  // always summed term by term, which can stop at a NaN
     const u64* row = a_pattern.masks + e.row * a_pattern.words;
     const u64* column = b_pattern.masks + e.column * b_pattern.words;
-    i64 count = 0;
-    for (i64 w = 0; w < a_pattern.words; ++w) count += __builtin_popcountll(row[w] & column[w]);
+    i64 count = 0, first = 0, last = a_pattern.words;
+    for (i64 w = 0; w < last; ++w) count += __builtin_popcountll(row[w] & column[w]);
+    if (count <= a.depth / 32) return count;
+    while (!(row[first] & column[first])) ++first;
+    while (!(row[last - 1] & column[last - 1])) --last;
+    e.start = 64 * first, e.end = lesser(64 * last, a.depth);
     return count;
   }
 
@@ -122,20 +127,26 @@ struct Repair {
     const bool in_place = b.count == 1 && b.depth_stride == 1;
     const i64 together = in_place ? 1 : count;
     for (i64 first = 0; first < count; first += together) {
+      i64 start = a.depth, end = 0;
+      for (i64 i = first; i < first + together; ++i)
+        start = lesser(start, entries[i].start), end = greater(end, entries[i].end);
       for (i64 layers = 0; layers < a.layers() * b.layers(); ++layers) {
         const i64 a_layer = layers / b.layers(), b_layer = layers % b.layers();
-        for (i64 d0 = 0; d0 < a.depth && !team.stopped(); d0 += chunk) {
-          const i64 depth = lesser(chunk, a.depth - d0);
+        for (i64 d0 = start; d0 < end && !team.stopped(); d0 += chunk) {
+          const i64 depth = lesser(chunk, end - d0);
           if (!in_place) copy_columns(entries, count, d0, depth, b_layer, s);
           const u64* row = nullptr;
           for (i64 i = first; i < first + together; ++i) {
-            if (i == first || entries[i].row != entries[i - 1].row)
-              row = contiguous_row(entries[i].row, d0, depth, a_layer, s);
+            const Entry& e = entries[i];
+            if (i == first || e.row != entries[i - 1].row)
+              row = contiguous_row(e.row, d0, depth, a_layer, s);
             const u64* column =
-                in_place ? b.at(0, d0) + b_layer * b.low : s.columns[entries[i].column % kPanel];
-            for (i64 part = 0; part < parts; ++part)
-              add(sums[i * parts + part], row, column + part * kChunkWords / 2, depth * parts,
-                  layers > 0);
+                in_place ? b.at(0, d0) + b_layer * b.low : s.columns[e.column % kPanel];
+            const i64 from = greater<i64>(e.start - d0, 0) * parts,
+                      to = lesser(e.end - d0, depth) * parts;
+            for (i64 part = 0; from < to && part < parts; ++part)
+              add(sums[i * parts + part], row + from, column + part * kChunkWords / 2 + from,
+                  to - from, layers > 0);
           }
         }
       }
@@ -227,7 +238,7 @@ struct Repair {
     i64 repaired = 0, batched = 0;
     for (i64 row = row0; row < row1 && !team.stopped(); ++row) {
       for (i64 column = column0; column < lesser(column0 + kPanel, b.count); ++column) {
-        const Entry e{row, column};
+        Entry e{row, column};
         if (!all && *out.high(e) != kDoubtful) continue;
         const i64 terms = count_terms(e);
         repaired += terms > 0;

@@ -25,5 +25,14 @@ OZ_FN void multiply_add_pairs(Dwords& sum, Dwords a, Dwords b) {
   asm("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+v"(sum), "=&v"(product) : "v"(a), "v"(b));
 }
 
+// x = the products of the 16-bit pairs of x ^ with[0] and with[1], which stay in memory.
+OZ_FN void flip_and_multiply_pairs(Dwords& x, const Dwords (&with)[2]) {
+#ifdef __AVX512BW__
+  asm("vpxord %1, %0, %0\n\tvpmaddwd %2, %0, %0" : "+v"(x) : "m"(with[0]), "m"(with[1]));
+#else
+  asm("vpxor %1, %0, %0\n\tvpmaddwd %2, %0, %0" : "+x"(x) : "m"(with[0]), "m"(with[1]));
+#endif
+}
+
 }  // namespace oz
 #endif

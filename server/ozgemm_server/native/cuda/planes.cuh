@@ -25,6 +25,10 @@ OZ_FN void split(const Lines& stack, const Scale* scales, const Constants& const
       const u64 sign = part ? x.imaginary_sign() : 0;
       value[part][l] = is_there ? x.at(line, d + l)[part] ^ sign : 0;
       low[part][l] = is_there && x.low ? x.at(line, d + l)[x.low + part] ^ sign : 0;
+      if (is_there && x.shifts) {
+        value[part][l] = rescaled(value[part][l], x.shifts[d + l]);
+        low[part][l] = rescaled(low[part][l], x.shifts[d + l]);
+      }
     }
   }
   i8* out = planes.matrix(matrix).data + line * planes.depth + start + d;

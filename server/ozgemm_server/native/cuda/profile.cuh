@@ -9,11 +9,12 @@ constexpr i64 kShare = 64;  // elements a thread
 struct Share {
   i64 line;  // counted through the stack
   const u64* first;
-  i64 count, stride, parts;
+  const i32* shifts;
+  i64 count, stride, parts, step = 1;
 
   OZ_FN explicit Share(const Lines& x) : parts(x.parts) {
     const i64 lines = x.matrices * x.count;
-    i64 rest = thread_index(), start, step = 1;
+    i64 rest = thread_index(), start;
     if (x.is_depth_contiguous() && x.depth >= 2 * kShare) {
       start = take_digit(rest, step = kWarp);
       line = take_digit(rest, lines);
@@ -23,14 +24,18 @@ struct Share {
       start = rest * kShare;
     }
     count = start < x.depth ? lesser((x.depth - start + step - 1) / step, kShare) : 0;
-    first = x.matrix(line / x.count).at(line % x.count, start);
+    const Lines matrix = x.matrix(line / x.count);
+    first = matrix.at(line % x.count, start), shifts = x.shifts ? matrix.shifts + start : nullptr;
     stride = step * x.depth_stride;
   }
 
   template <class Visit>
   OZ_FN void each_word(Visit visit, i64 offset = 0) const {
     for (i64 i = 0; i < count; ++i)
-      for (i64 part = 0; part < parts; ++part) visit(first[offset + i * stride + part]);
+      for (i64 part = 0; part < parts; ++part) {
+        const u64 word = first[offset + i * stride + part];
+        visit(shifts ? rescaled(word, shifts[i * step]) : word);
+      }
   }
 };
 
@@ -60,6 +65,16 @@ extern "C" __global__ void profile_norms(Lines x, Profile* out) {
   });
   atomicAdd(&out[share.line].sum, sum);
   atomicAdd(&out[share.line].squares, squares);
+}
+
+extern "C" __global__ void profile_exponents(Lines x, u64* out) {
+  const Share share(x);
+  i32 largest = 0;
+  for (i64 i = 0; i < share.count; ++i)
+    for (i64 part = 0; part < x.parts; ++part)
+      largest = greater(largest, biased_exponent(share.first[i * share.stride + part],
+                                                 x.shifts ? share.shifts[i * share.step] : 0));
+  if (largest) atomicMax(out + share.line, u64(largest));
 }
 
 extern "C" __global__ void losses(Lines x, const Scale* scales, i64 slice_bits, u64* out) {

@@ -59,7 +59,7 @@ struct Four {
 
   OZ_FN i64 at() const { return i * sums.columns + j; }
   OZ_FN i64 place(int l, i64 stride) const { return i * stride + (j + l) * constants.parts; }
-  OZ_FN i64 by(int l) const { return -i64(row->shift) - columns[l].shift; }
+  OZ_FN i64 by(int l) const { return -row->total_shift() - columns[l].total_shift(); }
   OZ_FN double moved(int l) const {
     return rounding_bound(row->moved, row->norm, columns[l].moved, columns[l].norm);
   }

@@ -7,7 +7,7 @@ namespace oz {
 namespace {
 
 // A panel of A as pairs of 16-bit values: [even or odd][row][width / 4].
-using WideRows = i32[2][kPanelRows][kBand / 4 + 16];
+using WideRows = i32[2][kPanelRows][kBand<> / 4 + 16];
 
 void multiply_strip(const WideRows& rows, const i32* correction, const i8* next_rows, const i8* b,
                     i64 width, i32* sums, bool add) {

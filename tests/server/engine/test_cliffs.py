@@ -1,0 +1,73 @@
+"""Matrices with structure run on INT8, keep the promise, and have the same bits anywhere."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from harness.devices import GUARANTEED, multiply, open_device, same_bits
+from harness.operands import KINDS, operands
+from ozgemm.reference.exact import ExactProduct, some_entries
+from ozgemm.reference.matrices import structured
+from ozgemm_server.engine import modes, product
+
+N = 330  # five blocks and a bit
+# name: (the most products, the largest share repaired)
+LIMITS = {
+    "plain": (17, 0.001),
+    "every third row zero": (17, 0.001),
+    "every fourth feature whole": (17, 0.001),
+    "inner units": (18, 0.001),
+    "a huge column meets a zero row": (17, 0.001),
+    "RBF kernel": (26, 0.01),
+    "Gaussian covariance": (41, 0.05),
+    "Markov chain": (41, 0.05),
+    "Cholesky factor": (41, 0.5),
+    "heat kernel": (41, 0.3),
+    "Vandermonde": (41, 0.1),
+}
+
+
+@pytest.fixture(scope="module")
+def small_gpu():
+    return open_device("cuda", 1 << 20)
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_no_cliff(cpu, rng, name):
+    a, b = structured(rng, N)[name]
+    (c,), work = multiply(cpu, a, b)
+    assert work.int8_products <= LIMITS[name][0]
+    assert work.repaired_entries <= LIMITS[name][1] * c.size
+    assert ExactProduct(a, b).fault(some_entries(c.shape, 14, rng), 2.0**-52, c) is None
+    if name == "RBF kernel":
+        assert work.int8_products <= multiply(cpu, a, b, modes.EXACT)[1].int8_products
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_balancing_keeps_every_promise(cpu, small_gpu, rng, kind, monkeypatch):
+    """Every product here is balanced, whether or not that pays."""
+    monkeypatch.setattr(product, "is_dear", lambda *_: True)
+    monkeypatch.setattr(product, "is_uneven", lambda *_: True)
+    for case, (mode, tolerance) in enumerate(GUARANTEED.values()):
+        a, b = operands(rng, kind, 17, 19, 40, is_complex=case % 2)
+        units = np.ldexp(1.0, rng.integers(-1, 2, 40) * rng.choice([3, 60, 400, 1000]))
+        with np.errstate(all="ignore"):
+            a, b = (np.nan_to_num(x, posinf=1, neginf=-1) for x in (a * units, b / units[:, None]))
+        b[rng.integers(40)] = 0
+        moduli = rng.choice([12, 17, 30])
+        outputs, _ = multiply(cpu, a, b, mode, moduli)
+        assert ExactProduct(a, b).fault(np.ndindex(17, 19), tolerance, *outputs) is None
+        assert same_bits(multiply(small_gpu, a, b, mode, moduli)[0], outputs)
+
+
+@pytest.mark.parametrize("mode", ["fp64", "exact", "dd"])
+def test_blocks_have_the_same_bits_anywhere(cpu, device, small_gpu, rng, mode, monkeypatch):
+    (mode, tolerance), pieces, made = GUARANTEED[mode], product.Blocks.pieces, []
+    monkeypatch.setattr(product.Blocks, "pieces", lambda *x: made.append(x[1]) or pieces(*x))
+    decay = scipy.linalg.toeplitz(0.4 ** np.arange(200))
+    a = (decay * rng.uniform(1, 2, decay.shape) * (1 - 2j if mode == modes.FP64 else 1))[:140]
+    b = np.asfortranarray(decay[:, :150] + 0 * a[0, 0])
+    outputs, _ = multiply(cpu, a, b, mode)
+    assert len(made) == 2 + 3 or mode != modes.FP64
+    assert ExactProduct(a, b).fault(some_entries((140, 150), 12, rng), tolerance, *outputs) is None
+    assert same_bits(multiply(small_gpu if device is cpu else device, a, b, mode)[0], outputs)
