@@ -17,7 +17,7 @@ from measuring import figure, interleaved, print_table, ratio, seconds
 from ozgemm import OzClient, Report
 from ozgemm.cli.bench import SETTLE_SECONDS
 from ozgemm.reference.exact import ExactProduct, some_entries
-from ozgemm.reference.matrices import span_everywhere, spread, structured
+from ozgemm.reference.matrices import scattered, spread, structured
 
 HEADER = (
     "Work",
@@ -83,7 +83,7 @@ def kernels(bench: Bench, n: int) -> list[list[Any]]:
     def pair(*shape: int, is_complex: bool = False) -> list[np.ndarray]:
         return [spread(rng, x, 1, is_complex) for x in (shape, (*shape[:-2], shape[-1], shape[-1]))]
 
-    square, worst = pair(n, n), span_everywhere(rng, n // 4, 500)
+    square, worst = pair(n, n), scattered(rng, n // 4)
     return [
         bench.row(f"dgemm {n}", *square),
         bench.row("  exact", *square, accuracy="exact"),

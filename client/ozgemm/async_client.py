@@ -10,7 +10,7 @@ from ozgemm.transport.awaiting import AwaitingSession
 
 
 class AsyncOzClient(Methods[Coroutine[Any, Any, Any]]):
-    """OzClient's calls, to be awaited on one event loop. Cancelling the task cancels the call."""
+    """OzClient's calls, to be awaited. Cancelling the task cancels the call."""
 
     _session: AwaitingSession
     _new_session = AwaitingSession

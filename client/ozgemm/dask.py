@@ -8,7 +8,7 @@ import numpy as np
 
 from ozgemm.calls.products import matmul_request
 from ozgemm.client import OzClient
-from ozgemm.operands.arrays import as_array
+from ozgemm.operands.arrays import as_array, is_sparse
 from ozgemm.protocol.wire import Array
 
 try:
@@ -74,7 +74,10 @@ def matmul(
     """
     if not isinstance(client, OzClient):
         raise TypeError(f"client must be an OzClient, not {type(client).__name__}")
-    a, b = (x if isinstance(x, da.Array) else as_array(x, name) for x, name in ((a, "a"), (b, "b")))
+    a, b = (
+        x if isinstance(x, da.Array) else x.tocsr() if is_sparse(x) else as_array(x, name)
+        for x, name in ((a, "a"), (b, "b"))
+    )
     if a.ndim != 2 or b.ndim != 2:
         raise ValueError(f"cannot multiply {a.shape} by {b.shape}: both must be matrices")
     if np.isnan([*a.shape, *b.shape]).any():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ozgemm.reference.matrices import span_everywhere, spread
+from ozgemm.reference.matrices import scattered, spread
 
 
 def _usual(rng, shape):
@@ -72,8 +72,10 @@ def every_entry(a, b):
 
 
 def slow_pair():
-    """As a double-double every entry is repaired, which takes far longer than any test waits."""
-    return span_everywhere(np.random.default_rng(0), 2200, 500)
+    """Every entry cancels exactly, and needs the slowest repair: far longer than any test waits."""
+    a, b = scattered(np.random.default_rng(0), 2200)
+    a[:, 1100:], b[1100:] = a[:, :1100], -b[:1100]
+    return a, b
 
 
 def whole_numbers(rng, shape, is_complex=False):

@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from ozgemm.errors import StaleHandleError
-from ozgemm.operands.arrays import as_array
+from ozgemm.operands.arrays import as_array, is_sparse
 from ozgemm.operands.double_double import DoubleDouble, is_long_double, split_long_double
+from ozgemm.operands.sparse import Sparse
 from ozgemm.protocol.shapes import Shape, check_limits
 from ozgemm.protocol.views import View
 from ozgemm.protocol.wire import COMPLEX, REAL, Array
@@ -43,7 +44,7 @@ class Remote(ABC):
         return None
 
 
-Single = Array | Remote
+Single = Array | Sparse | Remote
 
 
 class Pair:
@@ -59,12 +60,14 @@ Argument = Single | Pair
 
 
 def as_argument(value: Any, name: str) -> Argument:
-    if isinstance(value, Remote | Pair):
+    if isinstance(value, Remote | Pair | Sparse):
         return value
+    if is_sparse(value) and len(value.shape) == 2 and not is_long_double(value.dtype):
+        return Sparse(value, name)
     if isinstance(value, DoubleDouble):
         high, low = as_single(value.high, f"{name}.high"), as_single(value.low, f"{name}.low")
         if not isinstance(high, Remote) and not isinstance(low, Remote):
-            _check_sum(high, low, name)
+            _check_sum(dense(high), dense(low), name)
         return Pair(high, low)
     if not is_long_double((array := as_array(value, name)).dtype):
         return array
@@ -78,6 +81,10 @@ def as_single(value: Any, name: str) -> Single:
     return x
 
 
+def dense(x: Array | Sparse) -> Array:
+    return x.dense() if isinstance(x, Sparse) else x
+
+
 def _check_sum(high: Array, low: Array, name: str) -> None:
     for part in (np.real, np.imag)[: wire_type(high, low).itemsize // 8]:
         try:
@@ -88,7 +95,7 @@ def _check_sum(high: Array, low: Array, name: str) -> None:
 
 
 def _viewed(x: Single, function: Callable[[Array], Array]) -> Single:
-    return x._seen_as(x._view.through(function)) if isinstance(x, Remote) else function(x)
+    return x._seen_as(x._view.through(function)) if isinstance(x, Remote) else function(dense(x))
 
 
 def viewed(x: Argument, function: Callable[[Array], Array]) -> Argument:
@@ -109,9 +116,13 @@ def _set_matrix(matrix: pb.Matrix, x: Argument, shape: Shape, name: str) -> None
     matrix.shape.extend(shape)
 
 
-def add_array(request: Request, matrix: pb.Matrix, x: Array, shape: Shape, name: str) -> None:
+def add_array(
+    request: Request, matrix: pb.Matrix, x: Array | Sparse, shape: Shape, name: str
+) -> None:
     """Each matrix goes in the order in which it lies in memory."""
     _set_matrix(matrix, x, shape, name)
+    if isinstance(x, Sparse):
+        return request.inputs.append((x, wire_type(x)))
     if x.shape != shape:
         with suppress(ValueError):
             x = x.reshape(shape, copy=False)
@@ -127,7 +138,7 @@ def add_operand(
     if read and isinstance(x, Pair):
         add_operand(request, operand, x.high, shape, name)
         return add_operand(request, operand.low, x.low, shape, name)
-    if read and isinstance(x, np.ndarray):
+    if read and isinstance(x, np.ndarray | Sparse):
         return add_array(request, operand.matrix, x, shape, name)
     _set_matrix(operand.matrix, x, shape, name)
     if read and isinstance(x, Remote):

@@ -1,6 +1,5 @@
 """The calls that OzClient and AsyncOzClient share."""
 
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from inspect import isfunction
@@ -19,6 +18,7 @@ from ozgemm.calls.products import gemm_request, matmul_request
 from ozgemm.calls.resident import keeping, outputs_of, values_of
 from ozgemm.calls.solving import solve
 from ozgemm.calls.subscripts import Contraction, read_einsum, read_tensordot
+from ozgemm.operands.cautions import warn
 from ozgemm.protocol.credentials import File, Tls
 from ozgemm.protocol.shapes import as_matrix, check_limits
 from ozgemm.protocol.wire import COMPLEX, REAL
@@ -33,9 +33,7 @@ _NO_BETA = float("0")  # its own object, so that it can be told from a 0 that is
 
 def _beta_for(beta: Any, c: Any) -> Any:
     if beta is _NO_BETA and c is not None:
-        warnings.warn(
-            "c is ignored, since beta is 0 by default; pass beta=1 to add it", stacklevel=3
-        )
+        warn("c is ignored, since beta is 0 by default; pass beta=1 to add it")
     return beta
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ozgemm.calls.arguments import Argument, add_broadcast, add_operand, as_argument, wire_type
 from ozgemm.calls.options import AccuracyOptions, GemmOptions, ProductOptions, new_request
 from ozgemm.operands.arrays import as_scalar
+from ozgemm.operands.cautions import check_pairing
 from ozgemm.protocol.hints import check_fusion, set_hints
 from ozgemm.protocol.shapes import Shape, product_shape, transposed
 from ozgemm.protocol.wire import COMPLEX, REAL, Array
@@ -49,6 +50,17 @@ def _without_vectors(shape: Shape, a: Argument, b: Argument) -> Shape:
     return (*stack, *[m] * (len(a.shape) > 1), *[n] * (len(b.shape) > 1))
 
 
+def _check_labels(a: Any, b: Any, c: Any, ranks: tuple[int, int], flips: tuple[int, int]) -> None:
+    depths = [
+        -2 if rank > 1 and bool(flip) != i else -1
+        for i, (rank, flip) in enumerate(zip(ranks, flips, strict=True))
+    ]
+    check_pairing([(a, depths[0]), (b, depths[1])])
+    for i, x in enumerate((a, b)):
+        if c is not None and ranks[i] > 1:
+            check_pairing([(x, -3 - depths[i]), (c, -i)])
+
+
 def gemm_request(
     dtype: np.dtype[Any],
     a: Any,
@@ -71,7 +83,7 @@ def gemm_request(
             raise ValueError(
                 f"{name} has shape {x.shape}, not that of a matrix or a vector; matmul takes stacks"
             )
-    a, b = operands["a"], operands["b"]
+    given, (a, b) = (a, b, c), operands.values()
     flips = _transpose(transposes[0], "trans_a"), _transpose(transposes[1], "trans_b")
     multiply.a.transpose, multiply.b.transpose = flips
     stored = [_as_matrix(x, i, bool(flips[i])) for i, x in enumerate((a, b))]
@@ -89,6 +101,10 @@ def gemm_request(
         c = operands["c"] = as_argument(c, "c")
     if c is not None and (c_shape := tuple(np.shape(c))) != request.shape:
         raise ValueError(f"c has shape {c_shape}, but the product has shape {request.shape}")
+    if not all(type(x) is np.ndarray for x in given[:2]):
+        _check_labels(
+            given[0], given[1], given[2] if beta else None, (len(a.shape), len(b.shape)), flips
+        )
     for (name, x), shape in zip(operands.items(), stored, strict=False):
         if dtype == REAL and x.dtype.kind == "c":
             raise TypeError(
@@ -124,13 +140,14 @@ def _checked_out(out: Any, request: Request) -> Array:
 
 def matmul_request(a: Any, b: Any, out: Any, options: Any, double_double: bool = False) -> Request:
     request = new_request(options, ProductOptions if double_double else AccuracyOptions)
-    a, b = as_argument(a, "a"), as_argument(b, "b")
+    given, a, b = (a, b), as_argument(a, "a"), as_argument(b, "b")
     if not (a.shape and b.shape):
         raise ValueError(f"cannot multiply {a.shape} by {b.shape}: matmul takes no scalars")
     a_shape, b_shape = _as_matrix(a, 0, False), _as_matrix(b, 1, False)
     _plan_product(request, a_shape, b_shape, lambda: f"{a.shape} by {b.shape}", options)
     request.shape = _without_vectors(request.shape, a, b)
     request.dtype = wire_type(a, b)
+    _check_labels(*given, None, (len(a.shape), len(b.shape)), (0, 0))
     add_operand(request, request.header.multiply.a, a, a_shape, "a")
     add_operand(request, request.header.multiply.b, b, b_shape, "b")
     if double_double:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ozgemm.calls.arguments import Argument, Pair, Remote, as_argument, wire_type
+from ozgemm.calls.arguments import Argument, Pair, Remote, as_argument, dense, wire_type
 from ozgemm.calls.options import CallOptions, Deadline, new_request
 from ozgemm.calls.products import gemm_request
 from ozgemm.calls.resident import keeping, outputs_of
 from ozgemm.calls.storage import get_request
+from ozgemm.operands.cautions import check_pairing
 from ozgemm.operands.double_double import DoubleDouble
 from ozgemm.protocol.wire import Array
 from ozgemm.transport.request import Steps
@@ -74,6 +75,7 @@ class _Factors:
 def solve(session: Session, a: Any, b: Any, options: Any) -> Steps[Array]:
     """Checks the arguments now."""
     timeout = new_request(options, CallOptions).timeout
+    check_pairing([(a, 0), (b, 0)])
     a, b = as_argument(a, "a"), as_argument(b, "b")
     if len(a.shape) != 2 or a.shape[0] != a.shape[1]:
         raise LinAlgError(f"a has shape {a.shape}, not that of a square matrix")
@@ -100,7 +102,7 @@ class _Solver:
         for word in (x.high, x.low) if isinstance(x, Pair) else (x,):
             if isinstance(word, Remote):
                 word = yield from outputs_of(self._session, get_request(word, self._options()))
-            words.append(np.asarray(word, wire_type(x)))
+            words.append(np.asarray(dense(word), wire_type(x)))
         return words
 
     def solve(self, a: Argument, b: Argument) -> Steps[Array]:

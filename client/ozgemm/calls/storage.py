@@ -5,12 +5,13 @@ from typing import Any
 from ozgemm.calls.arguments import Remote, add_array, wire_type
 from ozgemm.calls.elementwise import COPY, elementwise_request
 from ozgemm.calls.options import CallOptions, new_request
+from ozgemm.operands.sparse import Sparse
 from ozgemm.protocol.shapes import as_matrix
 from ozgemm.protocol.wire import Array
 from ozgemm.transport.request import Request
 
 
-def put_request(x: Array, options: Any) -> Request:
+def put_request(x: Array | Sparse, options: Any) -> Request:
     request = new_request(options, CallOptions)
     matrix = request.header.put.matrix
     add_array(request, matrix, x, as_matrix(x.shape), "the matrix")

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from ozgemm.calls.arguments import Argument, as_argument, viewed
+from ozgemm.operands.cautions import check_pairing
 
 Label = str | int
 _LETTERS = ascii_uppercase + ascii_lowercase
@@ -31,7 +32,7 @@ class Contraction:
 
 
 def read_tensordot(a: Any, b: Any, axes: Any = 2) -> Contraction:
-    a, b = as_argument(a, "a"), as_argument(b, "b")
+    given, a, b = (a, b), as_argument(a, "a"), as_argument(b, "b")
     left: list[Label] = list(range(len(a.shape)))
     right: list[Label] = list(range(len(left), len(left) + len(b.shape)))
     a_axes, b_axes = axes if np.iterable(axes) else (range(-index(axes), 0), range(axes))
@@ -40,6 +41,7 @@ def read_tensordot(a: Any, b: Any, axes: Any = 2) -> Contraction:
         raise ValueError(f"shape-mismatch for sum: axes {pairs} of {a.shape} and {b.shape}")
     for i, j in zip(*pairs, strict=True):
         right[j] = left[i]
+        check_pairing(zip(given, (i, j), strict=True))
     output = [x for x in left + right if x not in pairs[0]]
     sizes = dict(zip(left + right, a.shape + b.shape, strict=True))
     return Contraction([Term(a, left), Term(b, right)], output, sizes, [(0, 1)])
@@ -94,6 +96,10 @@ def read_einsum(arguments: Sequence[Any]) -> Contraction:
                 shapes = ", ".join(str(x.shape) for x in tensors)
                 raise ValueError(f"operands of shapes {shapes} do not broadcast under {text!r}")
             sizes[label] = sizes.get(label, 1) if n == 1 else n
+    for label in sizes:
+        check_pairing(
+            (x, own.index(label)) for x, own in zip(values, labels, strict=True) if label in own
+        )
     if not arrow:
         counts = Counter(inputs)
         wanted = "..." + "".join(x for x in _LETTERS if counts[x] == 1)

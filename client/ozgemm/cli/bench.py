@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ozgemm.cli.info import describe_devices
-from ozgemm.cli.multiply import read_operand
+from ozgemm.cli.inputs import add_text_flags, read_operand, text_flags
 from ozgemm.cli.options import add_hints, connect, hints, positive
 from ozgemm.client import OzClient
 from ozgemm.protocol.reports import PHASES, Report
@@ -77,11 +77,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--phi", type=float, default=1.0, help="the spread of the exponents (default: 1)")
     add("--repeats", type=positive, default=3, metavar="N", help="default: 3")
     add_hints(parser)
+    add_text_flags(parser)
 
 
 def _operands(client: OzClient, options: argparse.Namespace) -> Iterator[tuple[str, Array, Array]]:
-    for path in options.files:
-        a = read_operand(client, path)
+    for path, flags in zip(options.files, text_flags(options, len(options.files)), strict=True):
+        a = read_operand(client, path, flags)
         if a.ndim != 2 or not a.size:
             raise ValueError(f"{path} has shape {a.shape}, not that of a matrix with entries")
         a = np.array(a, complex if a.dtype.kind == "c" else float, order="C")

@@ -1,7 +1,6 @@
-"""Multiply two .npy or Matrix Market files."""
+"""Multiply two matrix files."""
 
 import argparse
-import os
 import signal
 import sys
 from pathlib import Path
@@ -9,42 +8,33 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ozgemm.calls.products import matmul_request
+from ozgemm.cli.inputs import add_text_flags, read_operand, text_flags
 from ozgemm.cli.options import add_hints, connect, hints
-from ozgemm.client import OzClient
-from ozgemm.files.formats import check_output, read_matrix, writing_matrix
-from ozgemm.operands.arrays import as_array
+from ozgemm.files.output import check_output, writing_matrix
 from ozgemm.protocol.reports import Progress
-from ozgemm.protocol.wire import Array
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("a", type=Path, metavar="A")
+    parser.add_argument("a", type=Path, metavar="A", help="FILE, or FILE:NAME")
     parser.add_argument("b", type=Path, metavar="B")
     parser.add_argument(
-        "-o", "--output", type=Path, required=True, metavar="C", help=".npy, .mtx or .mtx.gz"
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="C",
+        help=".npy, .mtx, .mtx.gz, .csv or .mat",
     )
     add_hints(parser)
-
-
-def _most_bytes(client: OzClient) -> int:
-    physical = (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        if hasattr(os, "sysconf")
-        else sys.maxsize
-    )
-    return min(physical, client.info().host_memory_bytes)
-
-
-def read_operand(client: OzClient, path: Path) -> Array:
-    return as_array(read_matrix(path, _most_bytes(client)), str(path))
+    add_text_flags(parser)
 
 
 def main(options: argparse.Namespace) -> int:
-    given = hints(options)
+    given, flags = hints(options), text_flags(options, 2)
     check_output(options.output)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # removes the draft
     with connect(options) as client:
-        a, b = read_operand(client, options.a), read_operand(client, options.b)
+        a, b = read_operand(client, options.a, flags[0]), read_operand(client, options.b, flags[1])
         request = matmul_request(a, b, None, given)
         if request.output_bytes > (limit := client.info().host_memory_bytes):
             raise ValueError(

@@ -14,7 +14,7 @@ from ozgemm.errors import OzError, UnavailableError
 from ozgemm.operands.double_double import DoubleDouble
 from ozgemm.protocol.wire import Array
 from ozgemm.reference.exact import ExactProduct, some_entries
-from ozgemm.reference.matrices import span_everywhere, spread
+from ozgemm.reference.matrices import scattered, span_everywhere, spread, structured
 
 _EXACT_TERMS = 400_000  # for each case, in Python's integers
 
@@ -45,7 +45,9 @@ def _cases(rng: np.random.Generator, quick: bool) -> Iterator[tuple[str, Array, 
     yield "triangular", np.tril(a), np.tril(b)
     a[::37, 5], b[5] = 1e40, 0
     yield "a few rows to repair", a, b
-    yield "every entry to repair", *span_everywhere(rng, 120, 400)
+    yield "every entry to repair", *scattered(rng, 100)
+    yield "Demmel's wide lines", *span_everywhere(rng, 140, 400)
+    yield "units along the depth", *structured(rng, 90)["inner units"]
     a = rng.standard_normal((150, 150))
     yield "cancellation", a, np.linalg.inv(a)
     if not quick:

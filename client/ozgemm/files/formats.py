@@ -1,122 +1,136 @@
-"""Reads a matrix file by what it holds, and writes one by its name."""
+"""Reads a matrix file by what it holds."""
 
+import bz2
 import gzip
-import io
-import os
-import secrets
+import lzma
+import re
 import shutil
-import tokenize
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+import tempfile
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO
 
-import numpy as np
-
-from ozgemm.files import matrix_market
-from ozgemm.files.matrix_market import MatrixFileError
+from ozgemm.files import archives, delimited, hdf5, matlab, matrix_market, numpy_files
+from ozgemm.files.isolation import read_apart
+from ozgemm.files.reading import MatrixFileError, Reading, TextFlags
+from ozgemm.files.text import Text, encoding_of
 from ozgemm.protocol.wire import Array
 
-_NPY, _GZIP = b"\x93NUMPY", b"\x1f\x8b"
-_SUFFIXES = (".npy", ".mtx", ".mtx.gz")
+_MOST_LAYERS = 4  # of archives and compression
+_COMPRESSIONS: dict[bytes, Callable[[BinaryIO], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY|\x17rE)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_BOEING = rb"(.*\n){2}[RCPIQrcpiq][SUHZRsuhzr][AEae] +\d+ +\d+ +\d+.*\n *\("
+_UNREAD = {
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook",
+    rb"PAR1": "a Parquet file",
+    rb"ARROW1|FEA1": "an Arrow or Feather file",
+    rb"RD[XAB][23]\n|[XB]\n\0\0\0": "an R data file",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"CDF[\x01\x02\x05]": "a classic NetCDF file",
+    rb"SIMPLE  =": "a FITS file",
+    rb"\0\x12\x7b[\x4e\x50]": "a PETSc file",
+    rb"Octave-1-[LB]": "a file in Octave's binary format",
+    rb"\x28\xb5\x2f\xfd": "compressed with Zstandard",
+    rb"7z\xbc\xaf|Rar!": "a 7z or RAR archive",
+    rb"%PDF": "a PDF document",
+    rb"\s*(\{\s*\"|\[\s*\[)": "JSON, or a nested list",
+    _BOEING: "a Rutherford-Boeing or Harwell-Boeing file",
+}
+_UNREAD_ZIPS = {
+    "xl/workbook": "an Excel workbook",
+    "content.xml": "an OpenDocument file",
+    "data.pkl": "a PyTorch file",
+}
 
 
-def _encoding(start: bytes) -> str:
-    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
-        if start.startswith("\ufeff".encode(encoding)):
-            return encoding[:6]
-        if start.startswith("%%".encode(encoding)):
-            return encoding
-    return "utf-8-sig"
+def _unread(what: str) -> MatrixFileError:
+    return MatrixFileError(
+        f"it is {what}, which ozgemm does not read; save it as .npy, .mat, .mtx or .csv"
+    )
 
 
-def _read_npy(path: Path) -> Array:
-    try:
-        return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
-    except (ValueError, EOFError, OverflowError, SyntaxError, tokenize.TokenError) as error:
-        if "Python objects" in str(error):
+def _read_zip(file: BinaryIO, reading: Reading, layer: int) -> Array:
+    with zipfile.ZipFile(file) as archive:
+        for mark, what in _UNREAD_ZIPS.items():
+            if any(mark in name for name in archive.namelist()):
+                raise _unread(what)
+        if numpy_files.is_sparse_npz(archive):
+            return numpy_files.read_sparse_npz(file, archive, reading)
+        return _read(*archives.open_in_zip(archive, reading), layer + 1)
+
+
+def _read(
+    file: Any, name: str, reading: Reading, layer: int = 0, path: Path | None = None
+) -> Array:
+    if layer > _MOST_LAYERS:
+        raise MatrixFileError("it holds archives within archives; unpack it first")
+    start = file.read(4096)
+    file.seek(0)
+    for magic, expand in _COMPRESSIONS.items():
+        if re.match(magic, start):
+            with expand(file) as expanded:
+                return _read(expanded, name.rpartition(".")[0], reading, layer + 1)
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return _read_zip(file, reading, layer)
+    if start[257:262] == b"ustar" and b"\0" in start[:257]:
+        return _read(*archives.open_in_tar(file, reading), layer + 1)
+    if start.startswith(numpy_files.MAGIC):
+        reading.check_unnamed()
+        return numpy_files.read_npy(file, path, reading)
+    if any(start.startswith(hdf5.MAGIC, at) for at in (0, 512, 1024, 2048)):
+        return read_apart(hdf5.read, file, path, reading)
+    is_version_4 = name.lower().endswith(".mat") and b"\0" in start[:4] and b"\0\0" in start[:20]
+    if start[124:128] in (b"\0\1IM", b"\1\0MI") or is_version_4:
+        return read_apart(matlab.read, file, path, reading)
+    encoding = encoding_of(start)
+    for magic, what in _UNREAD.items():
+        if re.match(magic, start):
+            raise _unread(what)
+    if encoding == "utf-8-sig" and start.count(0) > 8:
+        raise _unread("binary, of an unknown format")
+    reading.check_unnamed()
+    text = Text(file, encoding)
+    is_matrix_market = matrix_market.has_banner(
+        text.head(delimited.HEAD_LINES if not start.strip() else 1)
+    )
+    return (matrix_market.read if is_matrix_market else delimited.read)(text, reading)
+
+
+def _split_name(given: Path) -> tuple[Path, str | None]:
+    """FILE:NAME, unless that is a file's own name."""
+    text = str(given)
+    colons = [] if given.exists() else [i for i, x in enumerate(text) if x == ":"]
+    at = next((i for i in reversed(colons) if Path(text[:i]).is_file()), None)
+    return (given, None) if at is None else (Path(text[:at]), text[at + 1 :])
+
+
+def read_matrix(
+    given: Path,
+    most_bytes: int,
+    flags: TextFlags | None = None,
+    note: Callable[[str], object] = len,
+) -> Array:
+    """A plain .npy file is mapped, not loaded. `most_bytes` bounds the matrix in any other."""
+    path, name = _split_name(given)
+    reading = Reading(most_bytes, name, flags or TextFlags(), lambda text: note(f"{given}: {text}"))
+    with path.open("rb") as file:
+        try:
+            if file.seekable():
+                return _read(file, path.name, reading, path=path)
+            with tempfile.TemporaryFile() as copy:  # of a pipe
+                shutil.copyfileobj(file, copy)
+                copy.seek(0)
+                return _read(copy, path.name, reading)
+        except MatrixFileError as error:
+            raise MatrixFileError(f"{given}: {error}") from None
+        except MemoryError:
             raise MatrixFileError(
-                "it holds pickled objects, which are never loaded; save numbers"
+                f"{given}: it is damaged, or too large for this machine"
             ) from None
-        if "mmap length" in str(error):
-            raise MatrixFileError("it is truncated: shorter than its header declares") from None
-        raise MatrixFileError(f"it is not a whole .npy file: {error}") from None
-
-
-def _read(path: Path, most_bytes: int) -> Array:
-    with path.open("rb") as raw:
-        if raw.peek(8).startswith(_NPY):
-            return _read_npy(path)
-        file = gzip.GzipFile(fileobj=raw) if raw.peek(8).startswith(_GZIP) else raw
-        start = file.peek(512)
-        if (
-            start.startswith((_NPY, b"PK\x03\x04", b"BZh", b"\xfd7zXZ"))
-            or start[257:262] == b"ustar"
-        ):
-            raise MatrixFileError(
-                "it is an archive; unpack it, and give the .npy or .mtx file inside"
-            )
-        # A comment may be in any code page. In a number, a replaced character is refused.
-        text = io.TextIOWrapper(cast(BinaryIO, file), _encoding(start), errors="replace")
-        return matrix_market.read(text, most_bytes)
-
-
-def read_matrix(path: Path, most_bytes: int) -> Array:
-    """A .npy file is mapped, not loaded. `most_bytes` bounds what a text file may declare."""
-    try:
-        return _read(path, most_bytes)
-    except MatrixFileError as error:
-        raise MatrixFileError(f"{path}: {error}") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise MatrixFileError(f"{path}: the gzip data is damaged or truncated: {error}") from None
-
-
-def check_output(path: Path) -> None:
-    if not path.name.lower().endswith(_SUFFIXES):
-        raise ValueError(f"{path}: the output's name must end in {', '.join(_SUFFIXES)}")
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path}: the output must be a regular file")
-    if not os.access(path.resolve().parent, os.W_OK):
-        raise ValueError(f"{path}: its directory does not exist or cannot be written")
-
-
-@contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    """Whatever happens, `path` is either as it was or complete."""
-    path = path.resolve()
-    draft = path.with_name(f".ozgemm-{secrets.token_hex(6)}.part")
-    try:
-        yield draft
-        with draft.open("rb") as file:
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-@contextmanager
-def writing_matrix(
-    path: Path, shape: tuple[int, ...], dtype: np.dtype[np.generic]
-) -> Iterator[Array]:
-    """Yields an array to fill, which is the file itself if that is a .npy."""
-    name = path.name.lower()
-    with _replacing(path) as draft:
-        if name.endswith(".npy"):
-            mapped = np.lib.format.open_memmap(draft, "w+", dtype, shape)
-            if hasattr(os, "posix_fallocate"):  # or a full disk would be a SIGBUS
-                with draft.open("r+b") as file:
-                    os.posix_fallocate(file.fileno(), 0, draft.stat().st_size)
-            yield mapped
-            mapped.flush()
-            return
-        if len(shape) > 2:
-            raise ValueError(
-                f"{path}: Matrix Market cannot hold a stack of shape {shape}; use .npy"
-            )
-        matrix = np.empty(shape, dtype)
-        yield matrix
-        with gzip.open(draft, "wt", 6) if name.endswith(".gz") else draft.open("w") as text:
-            matrix_market.write(text, matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix)
+        except Exception as error:  # the libraries have no common error for a bad file
+            cause = " ".join(str(error).split())[:200] or type(error).__name__
+            raise MatrixFileError(f"{given}: it is damaged or truncated: {cause}") from None

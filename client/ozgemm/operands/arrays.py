@@ -1,39 +1,25 @@
-"""Accepts what converts to float64 or complex128 without loss, and names the loss otherwise."""
+"""Accepts what converts to float64 or complex128 without loss, and names the loss otherwise.
 
-from numbers import Integral, Number
+Objects are judged by their protocols and their values. No other library is imported.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
-from ozgemm.protocol.wire import COMPLEX, REAL, Array
+from ozgemm.operands.cautions import unit_of, warn
+from ozgemm.operands.scalars import EXACT_INTEGERS, exact_number, past_exact
+from ozgemm.protocol.wire import COMPLEX, MOST_DIMENSIONS, REAL, Array
 
-_EXACT_INTEGERS = 2**53
-
-
-def _past_exact(name: str, value: int) -> ValueError:
-    shown = value if abs(value) < 10**30 else f"of {value.bit_length()} bits"
-    return ValueError(
-        f"{name} holds an integer ({shown}) past 2^53, where float64 starts to round; "
-        "convert it with .astype(float) if that is acceptable"
-    )
-
-
-def _exact_number(value: Any, name: str) -> complex:
-    if not isinstance(value, Number | np.bool_):
-        raise TypeError(f"{name} must hold numbers, not {type(value).__name__}")
-    if isinstance(value, Integral) and abs(int(value)) > _EXACT_INTEGERS:
-        raise _past_exact(name, int(value))
-    try:
-        converted = complex(value)  # type: ignore[arg-type]
-    except OverflowError:
-        raise ValueError(f"{name} holds a number too large for float64") from None
-    if converted != value and converted == converted:
-        raise ValueError(f"{name} holds {value!r}, which float64 would round")
-    return converted
+_ON_THE_HOST = 1, 3  # of DLPack's kinds of device
+_TEXT = str, bytes, bytearray, memoryview
 
 
 def _from_objects(array: Array, name: str) -> Array:
-    numbers = np.array([_exact_number(x, name) for x in array.flat], COMPLEX).reshape(array.shape)
+    numbers = np.array([exact_number(x, name) for x in array.flat], COMPLEX).reshape(array.shape)
     # By value too: other libraries' complex numbers are not of these types.
     is_complex = numbers.imag.any() or any(
         isinstance(x, complex | np.complexfloating) for x in array.flat
@@ -41,13 +27,128 @@ def _from_objects(array: Array, name: str) -> Array:
     return numbers if is_complex else numbers.real
 
 
-def _holds_mask(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        nested = (list, tuple, np.ma.MaskedArray)
-        return any(issubclass(kind, nested) for kind in set(map(type, value))) and any(
-            map(_holds_mask, value)
-        )
-    return isinstance(value, np.ma.MaskedArray)
+def _is_array_like(value: Any) -> bool:
+    return hasattr(value, "__array__") or hasattr(value, "__array_interface__")
+
+
+def _is_nested(value: Any) -> bool:
+    return (
+        isinstance(value, Sequence) and not isinstance(value, _TEXT) and not _is_array_like(value)
+    )
+
+
+def _members(value: Any, depth: int = 0) -> Iterator[Any]:
+    """What it is made of, at any depth of sequences, other than plain numbers."""
+    if not _is_nested(value) or depth > MOST_DIMENSIONS:
+        yield value
+    elif not all(issubclass(kind, Number) for kind in set(map(type, value))):
+        for member in value:
+            yield from _members(member, depth + 1)
+
+
+def _is_masked(value: Any) -> bool:
+    has_mask = hasattr(value, "mask") and (hasattr(value, "filled") or hasattr(value, "unmasked"))
+    return has_mask and not callable(value.mask)
+
+
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "tocsr") and hasattr(value, "nnz")
+
+
+def _is_elsewhere(value: Any) -> bool:
+    with suppress(Exception):
+        return bool(value.__dlpack_device__()[0] not in _ON_THE_HOST)
+    with suppress(Exception):
+        return bool(value.__cuda_array_interface__)
+    return False
+
+
+def _copied_to_host(value: Any, name: str) -> Any:
+    if hasattr(value, "cpu"):
+        return value.cpu()
+    with suppress(Exception):
+        return np.from_dlpack(value, device="cpu")
+    for method in ("get", "copy_to_host"):
+        with suppress(Exception):
+            return getattr(value, method)()
+    raise TypeError(
+        f"{name} is in a GPU's memory, and cannot be copied; bring it to the host first"
+    )
+
+
+def _readable(value: Any, name: str) -> Any:
+    """Something that NumPy reads with the right shape."""
+    if _is_elsewhere(value):
+        value = _copied_to_host(value, name)
+    if is_sparse(value):
+        return _readable(value.toarray() if hasattr(value, "toarray") else value.todense(), name)
+    if hasattr(value, "resolve_conj"):  # PyTorch exports neither lazy views nor its narrow types
+        value = value.resolve_conj().resolve_neg()
+        return value.double() if value.is_floating_point() and value.element_size() < 4 else value
+    if hasattr(value, "tolist") and not _is_array_like(value):
+        return value.tolist()
+    return value
+
+
+def _columns(table: Any) -> Iterator[Any]:
+    """Those that may not be of floats."""
+    kinds = getattr(table, "dtypes", None)
+    is_float = [] if kinds is None else ["float" in str(kind).lower() for kind in kinds]
+    for i, column in enumerate(table.columns):
+        if is_float[i : i + 1] != [True]:
+            is_label = np.isscalar(column) or not _is_array_like(column)
+            yield (
+                table.iloc[:, i]
+                if hasattr(table, "iloc")
+                else table[column]
+                if is_label
+                else column
+            )
+
+
+def _check_unrounded(value: Any, array: Array, name: str) -> None:
+    """Making one array of several types, or of integers with gaps, may have rounded them."""
+    if array.ndim == 2 and hasattr(value, "columns"):
+        for column in _columns(value):
+            _checked(column, name)
+        return
+    if array.dtype.kind not in "fc":
+        return
+    with np.errstate(all="ignore"):
+        large = np.isfinite(array.real) & (np.abs(array.real) >= np.float64(EXACT_INTEGERS))
+    if not large.any():
+        return
+    listing = next((x for x in ("to_pylist", "to_list", "tolist") if hasattr(value, x)), None)
+    if listing or not _is_array_like(value):
+        original = np.asarray(getattr(value, listing)() if listing else value, dtype=object)
+        if original.shape == array.shape:
+            for x in original[large]:
+                if not isinstance(x := x[()] if isinstance(x, np.ndarray) else x, np.inexact):
+                    exact_number(x, name)
+
+
+def _checked(value: Any, name: str) -> Array:
+    try:
+        array = np.asarray(value)
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(f"{name} cannot be read as an array: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from error
+    if not isinstance(value, np.ndarray):
+        _check_unrounded(value, array, name)
+    dtype = array.dtype
+    if dtype.kind in "iu" and dtype.itemsize == 8 and array.size:
+        for extreme in (int(array.min()), int(array.max())):
+            if abs(extreme) > EXACT_INTEGERS:
+                raise past_exact(name, extreme)
+    if dtype.kind in "biufc":
+        return array
+    is_foreign = dtype.isbuiltin == 2 and not dtype.names  # such as bfloat16
+    if is_foreign and dtype.itemsize <= 4 and np.can_cast(dtype, REAL):
+        return array
+    if is_foreign or dtype.kind == "O":
+        return _from_objects(array, name)
+    raise TypeError(f"{name} must hold numbers, not {dtype}")
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -55,40 +156,19 @@ def as_array(value: Any, name: str) -> Array:
     converted as they go."""
     if type(value) is np.ndarray and value.dtype in (REAL, COMPLEX):
         return value
-    if _holds_mask(value):
-        raise TypeError(f"{name} is a masked array, and its mask would be lost; use .filled(value)")
-    if hasattr(value, "toarray") and not hasattr(value, "__array__"):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray()")
-    if hasattr(value, "resolve_conj"):  # PyTorch's lazy views cannot be exported as they are
-        value = value.resolve_conj().resolve_neg()
-    try:
-        array = np.asarray(value)
-    except (TypeError, RuntimeError) as error:
-        raise TypeError(f"{name} cannot be read as an array: {error}") from error
-    except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array: {error}") from error
-    kind, size = array.dtype.kind, array.dtype.itemsize
-    if kind == "O":
-        return _from_objects(array, name)
-    if kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, not {array.dtype}")
-    if kind in "iu" and size == 8 and array.size:
-        for extreme in (int(array.min()), int(array.max())):
-            if abs(extreme) > _EXACT_INTEGERS:
-                raise _past_exact(name, extreme)
-    if kind in "fc" and not isinstance(value, np.ndarray):
-        _check_mixed(value, array, name)
+    unit = ""
+    for member in _members(value):
+        if _is_masked(member):
+            raise TypeError(
+                f"{name} is a masked array, and its mask would be lost; use .filled(value)"
+            )
+        unit = unit or unit_of(member)
+        if member is not value and _is_array_like(member) and not isinstance(member, np.ndarray):
+            _checked(member, name)
+    array = _checked(_readable(value, name), name)
+    if unit:
+        warn(f"{name} has the unit {unit}, which the result will not; only its numbers are used")
     return array
-
-
-def _check_mixed(value: Any, array: Array, name: str) -> None:
-    """NumPy has already rounded any large integer that stood among floats, in a list or a table."""
-    if not (isinstance(value, list | tuple) or hasattr(value, "dtypes")):
-        return
-    large = np.abs(array.real) >= _EXACT_INTEGERS
-    if large.any():
-        original = value.astype(object) if hasattr(value, "dtypes") else value
-        _from_objects(np.asarray(original, dtype=object)[large], name)
 
 
 def as_scalar(value: Any, name: str, real: bool) -> complex:
@@ -96,7 +176,7 @@ def as_scalar(value: Any, name: str, real: bool) -> complex:
         array = as_array(value, name)
         if array.ndim:
             raise TypeError(f"{name} must be one number, not an array of shape {array.shape}")
-        value = _exact_number(array[()], name)
+        value = exact_number(array[()], name) if array.itemsize > 4 else array.item()
     number = complex(value)
     if real and number.imag:
         raise TypeError(f"{name} is complex, and dgemm would drop its imaginary part; use zgemm")

@@ -17,11 +17,17 @@ def spread(
 
 
 def span_everywhere(rng: np.random.Generator, n: int, span: int) -> tuple[Array, Array]:
-    """After Demmel's test for fixed-point arithmetic: each line spans 2^-span to 2^span, no scaling
-    narrows that, and on the product's diagonal every term counts."""
+    """After Demmel's test for fixed-point arithmetic: each line spans 2^-span to 2^span, no one
+    scaling narrows that, and on the product's diagonal every term counts."""
     mantissas, exponents = rng.uniform(1, 2, n), np.linspace(-span, span, n).round().astype(int)
     rotated = (np.arange(n)[:, None] + np.arange(n)) % n
     return np.ldexp(mantissas, exponents)[rotated], np.ldexp(mantissas, -exponents)[rotated]
+
+
+def scattered(rng: np.random.Generator, n: int) -> tuple[Array, Array]:
+    """Exponents at random from -400 to 400, which no scaling narrows."""
+    a, b = np.ldexp(rng.uniform(-1, 1, (2, n, n)), rng.integers(-400, 400, (2, n, n)))
+    return a, b
 
 
 def structured(rng: np.random.Generator, n: int) -> dict[str, tuple[Array, Array]]:

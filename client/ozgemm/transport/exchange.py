@@ -10,6 +10,7 @@ import numpy as np
 from google.protobuf.message import DecodeError
 
 from ozgemm.errors import ServerError
+from ozgemm.operands.sparse import Sparse
 from ozgemm.protocol import wire
 from ozgemm.protocol.filling import Filler
 from ozgemm.protocol.reports import Progress, Report, read_report
@@ -35,8 +36,10 @@ def _mapped_file(array: Any) -> str | None:
     return os.path.realpath(array.filename) if array is not None and array.filename else None
 
 
-def _may_overlap(x: Array, y: Array) -> bool:
+def _may_overlap(x: Array, y: Array | Sparse) -> bool:
     """Two maps of one file overlap at different addresses."""
+    if isinstance(y, Sparse):
+        return False
     file = _mapped_file(x)
     return np.may_share_memory(x, y) or (file is not None and file == _mapped_file(y))
 
@@ -93,7 +96,9 @@ class Exchange:
 
     def pieces(self) -> Iterator[memoryview]:
         for array, dtype in self._request.inputs:
-            yield from wire.pieces(array, dtype)
+            yield from (
+                array.pieces(dtype) if isinstance(array, Sparse) else wire.pieces(array, dtype)
+            )
 
     def unary_request(self) -> bytes:
         data = b"".join(self.pieces())

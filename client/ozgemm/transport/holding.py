@@ -17,11 +17,11 @@ class Holding:
 
     async def arrive(self) -> None:
         if isinstance(self._lease, asyncio.Task):
+            if self._lease.cancelled():
+                raise StaleHandleError(
+                    "a resident array was never made: its client or its event loop ended first"
+                )
             self._lease = await asyncio.shield(self._lease)
-
-    @property
-    def has_arrived(self) -> bool:
-        return isinstance(self._lease, Lease)
 
     @property
     def lease(self) -> Lease:

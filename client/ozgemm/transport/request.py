@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ozgemm.operands.sparse import Sparse
 from ozgemm.protocol.reports import Progress, Report
 from ozgemm.protocol.shapes import Shape
 from ozgemm.protocol.wire import REAL, Array
@@ -21,7 +22,7 @@ ProgressCallback = Callable[[Progress], object]
 @dataclass(eq=False)
 class Request:
     header: pb.Header = field(default_factory=pb.Header)
-    inputs: list[tuple[Array, np.dtype[Any]]] = field(default_factory=list)
+    inputs: list[tuple[Array | Sparse, np.dtype[Any]]] = field(default_factory=list)
     # The resident arrays that it uses, each with the message that is to hold its handle.
     borrowed: list[tuple[Holding, Any]] = field(default_factory=list)
     # The outputs all have this shape and type. With `keep` they stay on the server.

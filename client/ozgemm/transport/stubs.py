@@ -1,5 +1,6 @@
 """The gRPC channel to each server."""
 
+import asyncio
 import os
 import time
 from typing import Any
@@ -71,14 +72,22 @@ class Stub:
 
 
 class Stubs:
-    """Connects lazily and in each process, since a channel hangs after a fork."""
+    """Connects lazily and in each process, since a channel hangs after a fork. With grpc.aio, also
+    on each event loop, to which a channel belongs."""
 
     def __init__(self, pem: Pem | None, library: Any = grpc) -> None:
         self._pem, self._library = pem, library
-        self._by_process: dict[int, dict[Endpoint, Stub]] = {}
+        self._by_owner: dict[tuple[int, Any], dict[Endpoint, Stub]] = {}
+
+    def _owner(self) -> tuple[int, Any]:
+        return os.getpid(), asyncio.get_running_loop() if self._library is grpc.aio else None
 
     def _mine(self) -> dict[Endpoint, Stub]:
-        return self._by_process.setdefault(os.getpid(), {})
+        if (owner := self._owner()) not in self._by_owner:
+            for process, loop in list(self._by_owner):
+                if process == owner[0] and loop and loop.is_closed():
+                    self._by_owner.pop((process, loop), None)  # collecting a channel closes it
+        return self._by_owner.setdefault(owner, {})
 
     def get(self, endpoint: Endpoint) -> Stub:
         stubs = self._mine()
@@ -91,4 +100,5 @@ class Stubs:
         self._mine().pop(endpoint, None)
 
     def take_all(self) -> list[Stub]:
-        return list(self._by_process.pop(os.getpid(), {}).values())
+        self._mine()
+        return list(self._by_owner.pop(self._owner()).values())

@@ -119,7 +119,7 @@ def test_blas_conventions(oz, server):
         (list(np.ma.masked_equal(A, 1)), {}, TypeError, "masked"),
         (A.astype(str), {}, TypeError, "must hold numbers"),
         ([[1, None, 2]], {}, TypeError, "must hold numbers"),
-        (scipy.sparse.csr_array(A), {}, TypeError, "toarray"),
+        (scipy.sparse.csr_array(A.astype(int) << 60), {}, ValueError, r"past 2\^53"),
         (np.broadcast_to(1.0, (2 * 10**9, 3)), {}, ValueError, "limit on a dimension"),
         (A, {"beta": 1}, ValueError, "c is needed"),
         (A, {"beta": 1, "c": A}, ValueError, r"\(2, 3\).*\(2, 4\)"),

@@ -1,6 +1,5 @@
 import gzip
 import io
-import tarfile
 
 import numpy as np
 import pytest
@@ -9,20 +8,12 @@ import scipy.sparse
 
 from harness.devices import same_bits
 from harness.operands import operands
-from ozgemm.files.formats import read_matrix, writing_matrix
+from ozgemm.files.formats import read_matrix
+from ozgemm.files.output import writing_matrix
 
 BANNER = "%%MatrixMarket matrix "
 TEXT = f"{BANNER}coordinate real general\n% by Müller\n2 3 3\n1 1 1.5e+03\n2 1 -2\n2 3 .25\n"
 MATRIX = np.array([[1500, 0, 0], [-2, 0, 0.25]])
-
-
-@pytest.fixture
-def read(tmp_path):
-    def from_content(content):
-        (tmp_path / "m").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_matrix(tmp_path / "m", 1 << 30)
-
-    return from_content
 
 
 @pytest.mark.parametrize(
@@ -76,17 +67,10 @@ def _npy(array, **options):
     return file.getvalue()
 
 
-def _tar():
-    with tarfile.open(fileobj=(file := io.BytesIO()), mode="w:gz") as archive:
-        archive.addfile(tarfile.TarInfo("m.mtx"))
-    return file.getvalue()
-
-
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("", "line 1: expected a .npy file or"),
-        ("1,2\n3,4\n", "line 1: expected a .npy file or"),
+        ("", "no numbers"),
         (TEXT.replace("general", "upper"), "line 1: the banner has 'upper'"),
         (TEXT.replace("2 3 3", "2 3"), "line 3: expected the numbers of rows, columns and entries"),
         (TEXT.replace("2 3 3", "900000 900000 3"), "line 3: 900000 by 900000 is too large"),
@@ -103,8 +87,7 @@ def _tar():
         (f"{BANNER}coordinate real symmetric\n2 2 2\n1 2 1\n2 1 1\n", "line 3: .* not both"),
         (f"{BANNER}coordinate real skew-symmetric\n2 2 1\n1 1 1\n", "line 3: this diagonal"),
         (f"{BANNER}array integer general\n1 1\n9007199254740993\n", r"line 3: .*past 2\^53"),
-        (gzip.compress(TEXT.encode())[:-12], "gzip data is damaged"),
-        (_tar(), "archive"),
+        (gzip.compress(TEXT.encode())[:-12], "damaged or truncated"),
         (_npy(np.array([{}]), allow_pickle=True), "pickled"),
         (_npy(np.eye(9))[:-8], "truncated"),
         (_npy(np.eye(9))[:20], "not a whole .npy"),
@@ -116,11 +99,13 @@ def test_a_bad_file_names_the_line_and_the_cause(read, content, cause):
         read(content)
 
 
-@pytest.mark.parametrize("name", ["c.npy", "c.mtx", "C.MTX.GZ"])
+@pytest.mark.parametrize("name", ["c.npy", "c.mtx", "C.MTX.GZ", "c.csv", "c.mat"])
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_output_reads_back_to_the_same_bits(tmp_path, rng, name, is_complex):
     a = operands(rng, "any exponent", 300, 1, 230, is_complex)[0]
     a[0, :5] = -0.0, np.inf, -np.inf, np.nan, 5e-324
+    if is_complex:
+        a[1, :3].imag = -0.0, -np.inf, np.nan
     with writing_matrix(tmp_path / name, a.shape, a.dtype) as out:
         out[...] = a
     assert same_bits(read_matrix(tmp_path / name, 1 << 30), a)

@@ -1,0 +1,69 @@
+"""The matrix files that a command takes, and the flags that say how to read them."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from ozgemm.client import OzClient
+from ozgemm.files.formats import read_matrix
+from ozgemm.files.reading import TextFlags
+from ozgemm.operands.arrays import as_array
+from ozgemm.protocol.wire import Array
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of lines")
+    return int(text)
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or text.isalnum() or text in '"+-.()\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not tab, space or a mark such as ;")
+    return text
+
+
+def add_text_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("delimited text", "Give each once, or once for each file.")
+    flags: dict[str, dict[str, Any]] = {
+        "header-lines": {
+            "type": _count,
+            "metavar": "N",
+            "help": "skip this many lines, and no more",
+        },
+        "row-names": {"choices": ["yes", "no"], "help": "whether to skip the first column"},
+        "delimiter": {"type": _delimiter, "metavar": "MARK", "help": "or tab, or space"},
+        "decimal": {"choices": [".", ","], "metavar": "MARK", "help": ". or ,"},
+    }
+    for name, settings in flags.items():
+        group.add_argument(f"--{name}", action="append", **settings)
+
+
+def text_flags(options: argparse.Namespace, files: int) -> list[TextFlags]:
+    columns = []
+    for name in ("header_lines", "row_names", "delimiter", "decimal"):
+        given = getattr(options, name) or [None]
+        if len(given) not in (1, files):
+            raise ValueError(f"give --{name.replace('_', '-')} once, or once for each file")
+        columns.append(given * files if len(given) == 1 else given)
+    return [
+        TextFlags(lines, names and names == "yes", *marks)
+        for lines, names, *marks in zip(*columns, strict=True)
+    ]
+
+
+def _most_bytes(client: OzClient) -> int:
+    physical = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        if hasattr(os, "sysconf")
+        else sys.maxsize
+    )
+    return min(physical, client.info().host_memory_bytes)
+
+
+def read_operand(client: OzClient, path: Path, flags: TextFlags) -> Array:
+    matrix = read_matrix(path, _most_bytes(client), flags, lambda x: print(x, file=sys.stderr))
+    return as_array(matrix, str(path))

@@ -1,0 +1,223 @@
+"""Delimited text, as spreadsheets and numerical programs write it."""
+
+import re
+import warnings
+from typing import TextIO
+
+import numpy as np
+
+from ozgemm.files.cells import SPACES, Cell, is_comment, split, to_number, unified_complex
+from ozgemm.files.dialect import Dialect, find_dialect
+from ozgemm.files.reading import MatrixFileError, Reading, fault
+from ozgemm.files.text import Text
+from ozgemm.protocol.wire import COMPLEX, Array
+
+HEAD_LINES = 2000
+_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}(?:([,.' ])[0-9]{3})+(?:[.,][0-9]*)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
+_LONG_INTEGER = re.compile(r"(?<![0-9.])[0-9]{16,}(?![0-9.eE])")
+_OCTAVE_TYPE = re.compile(
+    r"# type: (?!(float |bool |global )?(complex )?(matrix|scalar|bool)$)|# ndims: "
+)
+
+
+class _Marks:
+    """Whether decimals have points or commas, which the whole file must agree on."""
+
+    def __init__(self, delimiter: str, given: str | None) -> None:
+        self.certain, self._is_given = given, given is not None
+        self._has_semicolons = delimiter == ";"
+        self.doubt: MatrixFileError | None = None
+
+    def check(self, text: str, line: int) -> None:
+        for mark in (x for x in ".," if x in text):
+            if self.certain not in (None, mark) or (mark == "." and self.doubt):
+                where = "--decimal says" if self._is_given else "other numbers have"
+                other = "comma" if mark == "." else "point"
+                raise fault(
+                    line,
+                    f"{text[:40]!r} has {mark!r}, but {where} a decimal {other}; save it without "
+                    "separators of thousands",
+                )
+            if (
+                mark == ","
+                and not self.certain
+                and not self._has_semicolons
+                and _THOUSANDS.fullmatch(text)
+            ):
+                self.doubt = self.doubt or fault(
+                    line,
+                    f"{text!r} could have a decimal comma or a separator of thousands; say "
+                    "--decimal , or save it without separators",
+                )
+            else:
+                self.certain, self.doubt = mark, None
+
+
+def _lead(dialect: Dialect) -> re.Pattern[str] | None:
+    """What comes before a row's numbers."""
+    mark = re.escape(dialect.delimiter)
+    name = rf'(?:"[^"]*"|[^"{mark}]*) *{mark}'
+    if dialect.delimiter == SPACES:
+        name = r'\s*(?:"[^"]*"|[^"\s]+)\s'
+    lead = f"(?: *{mark})" * dialect.margin + rf"(?!\s*[#%!/]){name}" * dialect.has_names
+    return re.compile(lead) if lead else None
+
+
+class _Reader:
+    def __init__(self, dialect: Dialect, reading: Reading) -> None:
+        self._dialect, self._reading = dialect, reading
+        self._marks = _Marks(dialect.delimiter, reading.flags.decimal)
+        self._matrix, self._rows = np.empty((0, dialect.width)), 0
+        self._gap: int | None = None  # the line of an empty row, which only the end may follow
+        self._lead = _lead(dialect)
+
+    def _number(self, cell: Cell, line: int, column: int) -> complex:
+        try:
+            number = to_number(cell.text)
+        except OverflowError as error:
+            raise fault(line, str(error)) from None
+        if number is not None:
+            self._marks.check(cell.text, line)
+            return number
+        if cell.is_missing:
+            raise fault(
+                line,
+                f"cell {column} is missing{f' ({cell.text!r})' * bool(cell.text)}; write a number "
+                "or NaN",
+            )
+        hint = "; save it without separators of thousands" * bool(_GROUPED.fullmatch(cell.text))
+        if not hint and line == self._dialect.first_line:
+            hint = "; see --header-lines, --row-names and --delimiter"
+        raise fault(line, f"{cell.text[:40]!r}, in cell {column}, is not a number{hint}")
+
+    def _row(self, text: str, line: int) -> list[complex] | None:
+        dialect, start = self._dialect, self._dialect.margin + self._dialect.has_names
+        if is_comment(text):
+            if text.startswith("# name: "):
+                raise fault(line, "a second variable starts here; in Octave, use save -v7")
+            cells = split(text, dialect.delimiter)[start:] if dialect.has_names else []
+            if len(cells) == dialect.width and all(x.is_number for x in cells):
+                raise fault(
+                    line,
+                    "this could be a comment, or a row with its name; quote the name or remove "
+                    "the line",
+                )
+            return None
+        if not (cells := split(text, dialect.delimiter)):
+            if dialect.width == 1 or (dialect.delimiter != SPACES and dialect.delimiter in text):
+                self._gap = self._gap or line
+            return None
+        if self._gap:
+            raise fault(self._gap, "the cells of this row are missing")
+        if any(x.text for x in cells[: dialect.margin]):
+            raise fault(line, "this row starts further left than the others")
+        if (
+            dialect.delimiter != SPACES
+            and text.count(dialect.delimiter) >= start + dialect.width - 1
+        ):
+            cells += [Cell("")] * (start + dialect.width - len(cells))
+        if len(cells) - start != dialect.width:
+            raise fault(
+                line,
+                f"this row has {len(cells) - start} cell(s), where {dialect.width} are expected",
+            )
+        return [self._number(x, line, i) for i, x in enumerate(cells[start:], start + 1)]
+
+    def _plain_text(self, lines: list[str]) -> str | None:
+        """The lines as NumPy would have written them, if nothing in them needs a closer look."""
+        delimiter, mark = self._dialect.delimiter, self._marks.certain
+        if self._lead:
+            if not all(leads := list(map(self._lead.match, lines))):
+                return None
+            lines = [line[lead.end() :] for line, lead in zip(lines, leads, strict=True) if lead]
+        text = "\n".join(lines)
+        if self._gap or (mark != "." and "." in text) or mark == delimiter:
+            return None
+        if mark == ",":
+            text = text.replace(",", ".")
+        if ending := lines[0][len(lines[0].rstrip(delimiter.strip(" ") or ";")) :]:
+            text = (text + "\n").replace(ending + "\n", "\n")[:-1]
+        if self._matrix.dtype == COMPLEX:
+            text = unified_complex(text).replace("im", "j").replace("i", "j").replace("jnf", "inf")
+            if text.count(")") != text.count("j)"):  # NumPy would read (5) as 5
+                return None
+        return text.replace("D", "e")
+
+    def _quickly(self, lines: list[str]) -> Array | None:
+        if (text := self._plain_text(lines)) is None:
+            return None
+        delimiter = None if self._dialect.delimiter == SPACES else self._dialect.delimiter
+        try:
+            with warnings.catch_warnings(action="error"):
+                plain, dtype = text.split("\n"), self._matrix.dtype
+                table = np.loadtxt(plain, dtype, None, delimiter, quotechar='"', ndmin=2)
+        except (ValueError, Warning):
+            return None
+        if table.shape != (len(lines), self._dialect.width):
+            return None
+        sizes = np.abs(table.view(float))
+        if not (sizes < 2**53).all() and (
+            np.isinf(sizes).sum() != text.lower().count("inf") or _LONG_INTEGER.search(text)
+        ):
+            return None
+        return table
+
+    def _append(self, table: Array) -> None:
+        if table.dtype == COMPLEX:
+            self._matrix = self._matrix.astype(COMPLEX, copy=False)
+        end = self._rows + len(table)
+        self._reading.check_size((end, self._dialect.width), self._matrix.itemsize)
+        if end > len(self._matrix):  # in place, where the system can
+            self._matrix.resize((end + end // 16, self._dialect.width), refcheck=False)
+        self._matrix[self._rows : end], self._rows = table, end
+
+    def add(self, lines: list[str], first: int) -> None:
+        """Halving finds the few lines that need reading cell by cell."""
+        if lines and (table := self._quickly(lines)) is not None:
+            return self._append(table)
+        if len(lines) > 1 and self._rows == 0:
+            middle = 1  # which shows how the rest are written
+        elif len(lines) > 16 and self._quickly(lines[:1]) is not None:
+            middle = len(lines) // 2
+        else:
+            rows = [row for line, x in enumerate(lines, first) if (row := self._row(x, line))]
+            return self._append(np.array(rows).reshape(-1, self._dialect.width))
+        self.add(lines[:middle], first)
+        self.add(lines[middle:], first + middle)
+
+    @property
+    def size(self) -> int:
+        return self._rows * self._dialect.width
+
+    def finish(self) -> Array:
+        if self._marks.doubt:
+            raise self._marks.doubt
+        self._matrix.resize((self._rows, self._dialect.width), refcheck=False)
+        return self._matrix
+
+
+def read(text: Text, reading: Reading) -> Array:
+    head = text.head(HEAD_LINES + (reading.flags.header_lines or 0))
+    for number, line in enumerate(head[:20], 1):
+        if _OCTAVE_TYPE.match(line):
+            raise fault(number, "Octave's text is read only for a full matrix; use save -v7")
+    dialect = find_dialect(head, reading.flags)
+    del head
+    if dialect.width < 1:
+        raise fault(dialect.first_line, "this row has a name, and no numbers")
+    reader = _Reader(dialect, reading)
+    for first, lines in text.batches():
+        skipped, before = max(dialect.first_line - first, 0), reader.size
+        reader.add(lines[skipped:], first + skipped)
+        text.note_numbers(reader.size - before)
+    matrix = reader.finish()
+    if dialect.skipped:
+        reading.note(f"skipped {dialect.skipped}; see --header-lines and --row-names")
+    return matrix
+
+
+def write(file: TextIO, matrix: Array) -> None:
+    """Python's repr is the shortest text that reads back to the same bits."""
+    form = "{0.real!r}{0.imag:+}j".format if matrix.dtype.kind == "c" else repr
+    file.writelines(",".join(map(form, row.tolist())) + "\n" for row in matrix)
