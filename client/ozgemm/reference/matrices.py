@@ -25,9 +25,8 @@ def span_everywhere(rng: np.random.Generator, n: int, span: int) -> tuple[Array,
 
 
 def scattered(rng: np.random.Generator, n: int) -> tuple[Array, Array]:
-    """Exponents at random from -400 to 400, which no scaling narrows."""
-    a, b = np.ldexp(rng.uniform(-1, 1, (2, n, n)), rng.integers(-400, 400, (2, n, n)))
-    return a, b
+    """Exponents spread so widely, and so without order, that every entry is repaired."""
+    return spread(rng, (n, n), 60), spread(rng, (n, n), 60)
 
 
 def structured(rng: np.random.Generator, n: int) -> dict[str, tuple[Array, Array]]:

@@ -157,7 +157,7 @@ class _Runner:
             ):
                 with self._job(probe := next(blocks.pieces(rows))) as job:
                     probes.append(self._choose(job, probe, mode)[0].price)
-            if sum(probes) / len(probes) < 0.8 * price:
+            if sum(probes) / len(probes) < 0.4 * price:  # a CPU repairs far more cheaply
                 span = watch.span
                 for part in (x for rows in blocks.rows for x in blocks.pieces(rows)):
                     watch.span = span * part.out.high.size / (m * n)
