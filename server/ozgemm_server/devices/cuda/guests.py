@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from numpy.lib.array_utils import byte_bounds
+
 from ozgemm_server.devices.cuda.store import Store
 from ozgemm_server.devices.interface import Array
 from ozgemm_server.devices.lodgers import Lodger
@@ -19,10 +21,11 @@ class Guests:
 
     def locate(self, view: Array) -> int:
         """Where its first element is on the GPU, which holds it with the same strides; else 0."""
-        start = view.ctypes.data
-        for host, address in self._places.values():
-            if start in host:
-                return int(address + start - host.start)
+        if self._places:
+            first, end = byte_bounds(view)
+            for host, address in self._places.values():
+                if host.start <= first < end <= host.stop:
+                    return int(address + view.ctypes.data - host.start)
         return 0
 
     def _note(self, lodger: Lodger, address: int | None) -> None:

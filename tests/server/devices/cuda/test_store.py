@@ -4,9 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from harness.devices import same_bits
+from harness.devices import multiply, open_device, same_bits
 from harness.operands import whole_numbers
 from ozgemm.reference.matrices import spread
+from ozgemm_server.devices.lodgers import Lodger
+from ozgemm_server.devices.watch import Watch
 
 
 def copied(server, direction=None, **labels):
@@ -72,3 +74,9 @@ def test_a_call_goes_where_its_operands_are(start_server, model, rng):
         for device, x in made.items():
             assert {report.device for _, report in pool.map(product, [x] * 4)} == {device}
         assert np.array_equal((made["cuda:0"] + made["cuda:1"]).get(), 2 * m @ m)
+
+
+def test_an_array_that_only_starts_in_a_held_one_is_not_taken_for_it(cpu, rng):
+    a, device = spread(rng, (90, 80), 1), open_device("cuda")
+    with device.holding([Lodger(a[:20])], [], Watch()):
+        assert same_bits(multiply(device, a[:20], a.T)[0], multiply(cpu, a[:20], a.T)[0])
