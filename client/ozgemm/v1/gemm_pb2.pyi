@@ -84,6 +84,14 @@ class Ticket(_message.Message):
     waited_seconds: float
     def __init__(self, secret: _Optional[bytes] = ..., waited_seconds: _Optional[float] = ...) -> None: ...
 
+class UploadRequest(_message.Message):
+    __slots__ = ("offset", "data")
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    offset: int
+    data: bytes
+    def __init__(self, offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+
 class UploadResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...

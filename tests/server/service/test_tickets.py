@@ -59,8 +59,8 @@ def ringed(server):
 
 def upload(server, secret, *chunks):
     with grpc.insecure_channel(server.address) as channel:
-        messages = (pb.RunRequest(offset=at, data=INPUT[at:end]) for at, end in chunks)
-        method = channel.stream_unary(f"{SERVICE}/Upload", pb.RunRequest.SerializeToString)
+        messages = (pb.UploadRequest(offset=at, data=INPUT[at:end]) for at, end in chunks)
+        method = channel.stream_unary(f"{SERVICE}/Upload", pb.UploadRequest.SerializeToString)
         method(messages, metadata=[("x-ozgemm-ticket-bin", secret)], timeout=30)
 
 
