@@ -13,7 +13,7 @@ demo: .venv/installed
 	$(BIN)/ozgemm demo
 
 test: .venv/installed .venv/group-test build/release/ready
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 lint: .venv/installed .venv/group-test .venv/group-lint .venv/stubs/ready build/release/source
 	$(BIN)/ruff check .

@@ -101,9 +101,8 @@ class Resident(Remote):
         return self
 
     def __repr__(self) -> str:
-        return (
-            f"<Resident {self.dtype} {self.shape} on {','.join(self._session.servers.addresses)}>"
-        )
+        place = f" on {self._holding.address}" if self._holding else ""
+        return f"<Resident {self.dtype} {self.shape}{place}>"
 
     # Views
 

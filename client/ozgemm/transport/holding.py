@@ -24,6 +24,10 @@ class Holding:
             self._lease = await asyncio.shield(self._lease)
 
     @property
+    def address(self) -> str:
+        return self._lease.endpoint.address if isinstance(self._lease, Lease) else "its way"
+
+    @property
     def lease(self) -> Lease:
         if not isinstance(self._lease, Lease):
             raise TypeError("a resident array of an AsyncOzClient must be awaited before this")

@@ -89,7 +89,7 @@ def test_multiply_shows_progress_only_on_a_terminal(server, files):
     [
         ("a.npy a.npy -o c.npy", r"\(2, 3\) by \(2, 3\)"),
         ("a.npy missing.npy -o c.npy", "No such file.*missing.npy"),
-        ("a.npy b.mtx -o c.csv", "must end in"),
+        ("a.npy b.mtx -o c.xlsx", "must end in"),
         ("a.npy b.mtx -o nowhere/c.npy", "directory does not exist"),
         ("a.npy b.mtx -o c.npy --splits=99", "1 to 32"),
         ("a.npy b.mtx -o c.npy --server=127.0.0.1:{port}", "ozgemm serve"),
