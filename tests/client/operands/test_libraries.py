@@ -6,6 +6,7 @@ import tracemalloc
 import warnings
 from collections import deque
 from fractions import Fraction
+from importlib import import_module
 
 import mpmath
 import numpy as np
@@ -17,7 +18,7 @@ from harness.operands import whole_numbers
 from ozgemm import AsyncOzClient
 from ozgemm.operands.arrays import as_array
 
-need, BIG = pytest.importorskip, 2**53 + 1  # only the client's oldest dependencies go without
+need, BIG = import_module, 2**53 + 1  # late, since each worker collects this file
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
