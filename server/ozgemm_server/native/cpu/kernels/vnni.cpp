@@ -1,7 +1,6 @@
 // VNNI, in AVX-512 or in AVX: a strip's sums fill most of the registers, and each vpdpbusd adds a
 // product for every byte.
-#include "../kernel.h"
-#include "../x86_vectors.h"
+#include "../x86_strip.h"
 
 namespace oz {
 namespace {
@@ -17,7 +16,7 @@ OZ_FN void multiply_add_bytes(Dwords& sum, Dwords unsigned_bytes, Dwords signed_
 
 void multiply_strip(const i8* a, const i32* correction, const i8* next_rows, const i8* b, i64 width,
                     i32* sums, bool add) {
-  Dwords sum[kPanelRows][kVectors];
+  StripSums sum;
   OZ_UNROLL
   for (int i = 0; i < kPanelRows; ++i) {
     OZ_UNROLL
@@ -42,12 +41,7 @@ void multiply_strip(const i8* a, const i32* correction, const i8* next_rows, con
       for (int v = 0; v < kVectors; ++v) multiply_add_bytes(sum[i][v], column[v], Dwords{} + four);
     }
   }
-  OZ_UNROLL
-  for (int i = 0; i < kPanelRows; ++i) {
-    OZ_UNROLL
-    for (int v = 0; v < kVectors; ++v)
-      reinterpret_cast<Dwords*>(sums + i * kPanelColumns)[v] = sum[i][v];
-  }
+  store_strip(sum, sums);
 }
 
 }  // namespace

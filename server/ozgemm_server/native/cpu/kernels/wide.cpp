@@ -5,6 +5,8 @@
 // it below 2^15 (4 j + 1). That fits for any j from 3.
 #include "../wide.h"
 
+#include "../x86_strip.h"
+
 namespace oz {
 namespace {
 
@@ -13,7 +15,7 @@ constexpr i64 kTermsInInt32 = 32;
 template <bool Reduces>
 void multiply_strip(const i16* a, const i8* next_rows, const i16* b, i64 width, i32* sums, bool add,
                     i32 start, i32 halves) {
-  Dwords sum[kPanelRows][kVectors];
+  StripSums sum;
   OZ_UNROLL
   for (int i = 0; i < kPanelRows; ++i) {
     OZ_UNROLL
@@ -48,12 +50,7 @@ void multiply_strip(const i16* a, const i8* next_rows, const i16* b, i64 width, 
       for (int v = 0; v < kVectors; ++v) flip_and_multiply_pairs(sum[i][v], reducers);
     }
   }
-  OZ_UNROLL
-  for (int i = 0; i < kPanelRows; ++i) {
-    OZ_UNROLL
-    for (int v = 0; v < kVectors; ++v)
-      reinterpret_cast<Dwords*>(sums + i * kPanelColumns)[v] = sum[i][v];
-  }
+  store_strip(sum, sums);
 }
 
 }  // namespace
